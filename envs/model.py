@@ -47,7 +47,7 @@ class Model:
         floats = dict.fromkeys(("initial", "probabilities", "rewards", "reward_variances"), np.float64)
         for name, dtype in {**floats, "successors": np.int64, "terminal": np.bool_}.items():
             # Read-only, because the values cached below would not follow an edit.
-            array = np.asarray(getattr(self, name), dtype=dtype).view()
+            array: NDArray[np.generic] = np.asarray(getattr(self, name), dtype=dtype).view()
             array.flags.writeable = False
             object.__setattr__(self, name, array)
         self._check_shapes()

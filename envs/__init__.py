@@ -6,15 +6,15 @@
 0.99
 """
 
-from voql_envs.combination_lock import CombinationLock
-from voql_envs.deep_sea import DeepSea
-from voql_envs.linear_mdp import LinearMDP
-from voql_envs.lower_bound import LowerBound
-from voql_envs.model import Model
-from voql_envs.model_env import ModelEnv
-from voql_envs.noisy_corridor import NoisyCorridor
-from voql_envs.registration import register
-from voql_envs.river_swim import RiverSwim
+from .combination_lock import CombinationLock
+from .deep_sea import DeepSea
+from .linear_mdp import LinearMDP
+from .lower_bound import LowerBound
+from .model import Model
+from .model_env import ModelEnv
+from .noisy_corridor import NoisyCorridor
+from .registration import register
+from .river_swim import RiverSwim
 
 __all__ = [
     "CombinationLock",

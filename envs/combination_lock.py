@@ -4,10 +4,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from voql_envs import drawing
-from voql_envs.checks import check_integer, check_real
-from voql_envs.model import Floats, Model
-from voql_envs.model_env import ModelEnv
+from . import drawing
+from .checks import check_integer, check_real
+from .model import Floats, Model
+from .model_env import ModelEnv
 
 _LATENTS = 3
 _DEAD = 2

@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from voql_envs import drawing
-from voql_envs.checks import check_choice, check_integer
-from voql_envs.model import Model
-from voql_envs.model_env import ModelEnv
+from . import drawing
+from .checks import check_choice, check_integer
+from .model import Model
+from .model_env import ModelEnv
 
 _COST_OF_ALL_RIGHT_MOVES = 0.01
 

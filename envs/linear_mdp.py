@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from voql_envs.checks import check_integer
-from voql_envs.model import Floats, Model
-from voql_envs.model_env import ModelEnv
+from .checks import check_integer
+from .model import Floats, Model
+from .model_env import ModelEnv
 
 # Flat Dirichlet draws average out, until every policy is nearly optimal. Peaked ones make actions matter.
 _CONCENTRATION = 0.15

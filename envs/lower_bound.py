@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from voql_envs.checks import check_integer
-from voql_envs.model import Floats, Model
-from voql_envs.model_env import ModelEnv
+from .checks import check_integer
+from .model import Floats, Model
+from .model_env import ModelEnv
 
 # The 2^(d - 1) actions are all stored.
 _LARGEST_DIMENSION = 16

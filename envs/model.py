@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from voql_envs.checks import check_integer
+from .checks import check_integer
 
 Floats = NDArray[np.float64]
 

@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
-from voql_envs.checks import check_choice, check_integer
-from voql_envs.drawing import Picture
-from voql_envs.model import Floats, Model
+from .checks import check_choice, check_integer
+from .drawing import Picture
+from .model import Floats, Model
 
 
 class ModelEnv(gymnasium.Env[Any, Any]):

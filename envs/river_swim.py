@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from voql_envs import drawing
-from voql_envs.checks import check_integer
-from voql_envs.model import Model
-from voql_envs.model_env import ModelEnv
+from . import drawing
+from .checks import check_integer
+from .model import Model
+from .model_env import ModelEnv
 
 LEFT, RIGHT = 0, 1
 _DECOY_REWARD = 0.005

@@ -1,0 +1,78 @@
+"""The width as the spread of an ensemble with randomised priors and perturbed data."""
+
+import torch
+from torch import Tensor
+
+from voql_torch.bonus.protocol import checked_weights, look_up, totals_by_index
+from voql_torch.core.fitted import Fitted
+from voql_torch.core.regression import whitener
+
+
+class EnsembleBonus(Fitted):
+    """Member m is g_m(φ) = ⟨θ_m, φ⟩ + ⟨ω_m, relu(U_m φ)⟩/√hidden, with a random layer U_m of its own.
+
+    It minimises Σ_i w_i (g(φ_i) − noise_i)² + ridge·‖(θ, ω) − prior‖², where noise_i ~ N(0, 1/w_i) and
+    prior ~ N(0, I/ridge) are its own draws. The members' common fit of the real targets would cancel in
+    their spread, so it is left out, and the width is the root mean square of g_m.
+
+    With `hidden` = 0 this tends to the elliptical width as the members grow. With more it also covers
+    functions that are not linear in φ. A table already holds every function, and has no hidden layer.
+    """
+
+    layer: Tensor
+    linear: Tensor
+    output: Tensor
+
+    def __init__(self, members: int = 16, hidden: int = 8, seed: int = 0) -> None:
+        super().__init__()
+        if members < 1 or hidden < 0:
+            raise ValueError(f"need members ≥ 1 and hidden ≥ 0, not {members} and {hidden}")
+        self.members, self.hidden, self.seed = members, hidden, seed
+        for name in ("layer", "linear", "output"):
+            self.register_buffer(name, torch.empty(0))
+
+    def fit(self, features: Tensor, weights: Tensor | None = None, ridge: float = 1.0) -> None:
+        weights = checked_weights(features, weights, ridge)
+        generator = torch.Generator().manual_seed(self.seed)
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator).to(weights)
+
+        root = weights.sqrt()[:, None]
+        if features.ndim == 1:
+            noise = totals_by_index(features, root * normal(len(root), self.members))
+            precision = ridge + totals_by_index(features, weights)[:, None]
+            self.linear = (noise + ridge**0.5 * normal(*noise.shape)) / precision
+            return
+
+        features, size = features.detach(), features.shape[1]
+        self.layer = normal(size, self.members * self.hidden).to(features.dtype)
+        linear_prior, output_prior = normal(size, self.members), normal(self.members, self.hidden)
+        noise = normal(len(root), self.members)
+        rows, units = root * features, root[:, None] * self._units(features)
+
+        # The members share the linear block of their normal equations, so it is eliminated once.
+        inverse = whitener(features, weights, ridge)
+        cross = (inverse @ (rows.T @ units.flatten(1))).unflatten(1, units.shape[1:])
+        right = inverse @ (rows.T @ noise + ridge**0.5 * linear_prior)
+        schur = torch.einsum("nmi,nmj->mij", units, units) - torch.einsum("dmi,dmj->mij", cross, cross)
+        schur.diagonal(dim1=1, dim2=2).add_(ridge)
+        rest = torch.einsum("nmi,nm->mi", units, noise) - torch.einsum("dmi,dm->mi", cross, right)
+        output = torch.linalg.solve(schur, (rest + ridge**0.5 * output_prior)[..., None])[..., 0]
+        self.linear = (inverse.T @ (right - (cross * output).sum(2))).to(features.dtype)
+        self.output = output.to(features.dtype)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Every member's value, (n, members), in one batched pass."""
+        if not self.linear.numel():
+            raise RuntimeError("call fit before width; features with no rows give the prior")
+        if features.ndim == 1:
+            return look_up(self.linear, features)
+        return features @ self.linear + (self._units(features) * self.output).sum(2)
+
+    def width(self, features: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(self(features), dim=1) / self.members**0.5
+
+    def _units(self, features: Tensor) -> Tensor:
+        units = (features @ self.layer).relu_() / max(1, self.hidden) ** 0.5
+        return units.view(len(features), self.members, self.hidden)

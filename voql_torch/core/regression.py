@@ -1,0 +1,134 @@
+"""Weighted least squares in closed form, factorised once and solved for many targets."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def whitener(features: Tensor, weights: Tensor, ridge: float) -> Tensor:
+    """L⁻¹, (d, d) in float64, where L Lᵀ = Σ = ridge·I + Σ_i w_i φ_i φ_iᵀ. So ‖L⁻¹φ‖ = ‖φ‖_{Σ⁻¹}."""
+    rows = features.double() * weights.double().sqrt()[:, None]
+    identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    factor = torch.linalg.cholesky(torch.addmm(identity, rows.T, rows, beta=ridge))
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def _solver(features: Tensor, weights: Tensor, inverse_factor: Tensor) -> Tensor:
+    """W Φ Σ⁻¹, (n, d): targets times this matrix are the fitted weights."""
+    solver = features.double() @ (inverse_factor.T @ inverse_factor)
+    return solver.mul_(weights[:, None]).to(features.dtype)
+
+
+def weighted_least_squares(features: Tensor, targets: Tensor, weights: Tensor, ridge: float = 1.0) -> Tensor:
+    """argmin_θ Σ_i w_i (⟨θ, φ_i⟩ − y_i)² + ridge·‖θ‖².
+
+    Args:
+        features: (n, d).
+        targets: (n,), or (K, n) for K regressions at once.
+        weights: (n,), the paper's 1/σ̄².
+
+    Returns:
+        (d,) or (K, d).
+    """
+    return targets @ _solver(features, weights, whitener(features, weights, ridge))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The S states at which a level's heads are read, and the P distinct pairs on which they are fitted.
+
+    A pair's features are `dense` followed by a one-hot code of the pair, of length `table_scale`.
+    A table has only the code (d = 0), and a linear class only the dense part (`table_scale` = 0).
+    """
+
+    dense: Tensor
+    """(S, d), with a block of weights for each action, or (S, A, d), with one block."""
+    slots: Tensor
+    """(S, A): each pair's index among the P, or −1 if it is not in the data."""
+    state: Tensor
+    """(P,)."""
+    action: Tensor
+    """(P,), in ascending order."""
+    table_scale: float
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """How many pairs each block of weights is fitted on."""
+        if self.dense.ndim == 3:
+            return [len(self.state)]
+        return torch.bincount(self.action, minlength=self.slots.shape[1]).tolist()
+
+    @cached_property
+    def blocks(self) -> tuple[Tensor, ...]:
+        """The dense features of the pairs, block by block. A pure table has none."""
+        if not self.dense.shape[-1]:
+            return ()
+        rows = self.dense[self.state, self.action] if self.dense.ndim == 3 else self.dense[self.state]
+        return rows.split(self.sizes)
+
+    def predict(self, weight: Tensor) -> Tensor:
+        """The dense part's values: (K, B, d) -> (K, A, S), in one matrix product."""
+        return (weight.flatten(0, 1) @ self._columns).view(len(weight), *self.slots.shape[::-1])
+
+    def at_pairs(self, values: Tensor) -> Tensor:
+        """(K, A, S) -> (K, P)."""
+        return values.flatten(1).index_select(1, self._pair_places)
+
+    def spread(self, table: Tensor) -> Tensor:
+        """(K, P) -> (K, A, S), with 0 for pairs that are not in the data."""
+        return pad(table, (0, 1)).index_select(1, self._slot_places).view(len(table), *self.slots.shape[::-1])
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        rows = self.dense if self.dense.ndim == 2 else self.dense.transpose(0, 1).flatten(0, 1)
+        return rows.T.contiguous()
+
+    @cached_property
+    def _pair_places(self) -> Tensor:
+        return self.action * len(self.slots) + self.state
+
+    @cached_property
+    def _slot_places(self) -> Tensor:
+        return self.slots.T.flatten() % (len(self.state) + 1)
+
+
+class LeastSquares:
+    """Ridge regression on a design, with the one-hot part eliminated exactly.
+
+    A pair of total weight w, whose own entry has prior variance v = table_scale²/ridge, counts in the
+    dense part with weight w/(1 + vw). Its entry then takes the share vw/(1 + vw) of what is left over.
+    """
+
+    def __init__(self, design: Design, weights: Tensor, ridge: float) -> None:
+        self.design, self.ridge = design, ridge
+        self.entry_variance = design.table_scale**2 / ridge
+        self.dense_share = 1 / (1 + self.entry_variance * weights.double())
+        self.table_share = (1 - self.dense_share).to(design.dense.dtype)
+        blocks = list(zip(design.blocks, (weights * self.dense_share).split(design.sizes), strict=False))
+        self.whiteners = [whitener(rows, w, ridge) for rows, w in blocks]
+        self._blocks = blocks
+
+    @cached_property
+    def _solvers(self) -> list[Tensor]:
+        return [_solver(rows, w, inverse) for (rows, w), inverse in zip(self._blocks, self.whiteners, strict=True)]
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """The dense weights: (K, P) -> (K, B, d)."""
+        if not self._solvers:
+            return targets.new_zeros(len(targets), len(self.design.sizes), 0)
+        parts = targets.split(self.design.sizes, 1)
+        return torch.stack([part @ solver for part, solver in zip(parts, self._solvers, strict=True)], 1)
+
+    def fit(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The dense weights (K, B, d) and the table's entries (K, P)."""
+        weight = self.solve(targets)
+        return weight, self.table_share * (targets - self.dense_fit(weight))
+
+    def dense_fit(self, weight: Tensor) -> Tensor:
+        """The dense part's values at the pairs alone: (K, B, d) -> (K, P)."""
+        if not self.design.blocks:
+            return weight.new_zeros(len(weight), len(self.design.state))
+        return torch.cat([weight[:, b] @ rows.T for b, rows in enumerate(self.design.blocks)], 1)

@@ -30,7 +30,9 @@ def checked_weights(features: Tensor, weights: Tensor | None, ridge: float) -> T
     if weights is None:
         weights = torch.ones(len(features), device=features.device)
     if features.ndim != (2 if features.is_floating_point() else 1):
-        raise ValueError(f"features must be (n, d) floats or (n,) integers, not {tuple(features.shape)} {features.dtype}")
+        raise ValueError(
+            f"features must be (n, d) floats or (n,) integers, not {tuple(features.shape)} {features.dtype}"
+        )
     if weights.shape != features.shape[:1]:
         raise ValueError(f"{len(features)} samples need as many weights, not shape {tuple(weights.shape)}")
     if not ridge > 0:

@@ -39,7 +39,9 @@ class LinearSensitivity:
             self._inverse[point] = 1 / (1 / self._inverse[point] + weight)
             return
         direction = self._inverse @ point.double()
-        self._inverse.addr_(direction, direction, alpha=-weight / (1 + weight * float(direction @ point.double())))
+        self._inverse.addr_(
+            direction, direction, alpha=-weight / (1 + weight * float(direction @ point.double()))
+        )
 
     def squared_width(self, points: Tensor) -> Tensor:
         if points.ndim == 1:
@@ -62,7 +64,9 @@ class FiniteSensitivity:
 
     def reset(self, points: Tensor, ridge: float) -> None:
         if points.ndim != 2:
-            raise ValueError("a finite class needs each point as a row of function values, not a table's index")
+            raise ValueError(
+                "a finite class needs each point as a row of function values, not a table's index"
+            )
         self._ridge = ridge
         self._distances = points.new_zeros(points.shape[1], points.shape[1], dtype=torch.float64)
 

@@ -24,10 +24,16 @@ class SubsamplingBonus:
     """
 
     def __init__(
-        self, sensitivity: Sensitivity | None = None, oversampling: float = 2.0, inflation: float = 1.0, seed: int = 0
+        self,
+        sensitivity: Sensitivity | None = None,
+        oversampling: float = 2.0,
+        inflation: float = 1.0,
+        seed: int = 0,
     ) -> None:
         if not (oversampling > 0 and inflation > 0):
-            raise ValueError(f"oversampling and inflation must be positive, not {oversampling} and {inflation}")
+            raise ValueError(
+                f"oversampling and inflation must be positive, not {oversampling} and {inflation}"
+            )
         self.sensitivity = LinearSensitivity() if sensitivity is None else sensitivity
         self.oversampling, self.inflation, self.seed = oversampling, inflation, seed
         self.kept: dict[int, int] = {}
@@ -74,4 +80,6 @@ class SubsamplingBonus:
 
     def _draws(self, count: int) -> Tensor:
         generator = torch.Generator().manual_seed(self.seed)
-        return torch.cat([torch.rand(_BLOCK, generator=generator) for _ in range(count // _BLOCK + 1)])[:count]
+        return torch.cat([torch.rand(_BLOCK, generator=generator) for _ in range(count // _BLOCK + 1)])[
+            :count
+        ]

@@ -17,12 +17,32 @@ VALUE_HEADS = 4
 """The heads before `Head.SECOND_MOMENT`, which are backed up."""
 
 
-def bonuses(b1: Tensor, b2: Tensor, epsilon: float) -> Tensor:
-    """What each value head adds to its fit, stacked on a new first axis.
+@dataclass(frozen=True)
+class Optimism:
+    """Turns the widths into what each value head adds to its fit.
 
-    f_1 = f̂_1 + b_1 + ε,   f_2 = f̂_2 + 2 b_1 + b_2 + 3ε,   f_−2 = f̂_−2 − b_2 − ε,   and 0 for the greedy head.
+    f_1 = f̂_1 + b_1 + ε,   f_2 = f̂_2 + 2 b_1 + b_2 + 3ε,   f_−2 = f̂_−2 − b_2 − ε,   and the greedy head adds nothing.
     """
-    return torch.stack([b1 + epsilon, 2 * b1 + b2 + 3 * epsilon, -b2 - epsilon, torch.zeros_like(b1)])
+
+    optimistic: float
+    """b_1 is this times the weighted width."""
+    outer: float
+    """b_2 is this times the unweighted width."""
+    epsilon: float = 0.0
+    soft_cap: float | None = None
+    """If given, f_1 = f̂_1 + min(b_1, 1)·(cap − f̂_1) + ε.
+
+    Added up over many levels, plain bonuses take every state to the cap, and a flat value shows no way to
+    the unexplored pairs. This form leaves the cap to those pairs alone.
+    """
+
+    def terms(self, widths: Tensor) -> tuple[Tensor | None, Tensor]:
+        """From (n, 2, A) widths: the factor on f̂_1, (n, A), or None for 1, and the terms added, (n, 4, A)."""
+        b1, b2, epsilon = self.optimistic * widths[:, 0], self.outer * widths[:, 1], self.epsilon
+        share = b1.clamp(max=1)
+        first = b1 if self.soft_cap is None else share * self.soft_cap
+        added = [first + epsilon, 2 * b1 + b2 + 3 * epsilon, -b2 - epsilon, torch.zeros_like(b1)]
+        return None if self.soft_cap is None else 1 - share, torch.stack(added, 1)
 
 
 @dataclass(frozen=True)
@@ -39,23 +59,42 @@ class Bounds:
 
 
 class Level:
-    """One level's data, factorised. With pooled data, one object serves every level."""
+    """One level's data, factorised. With pooled data, one object serves every level.
+
+    Args:
+        regressions: weighted by 1/σ̄², and unweighted.
+        targets: averaged under the same two weightings.
+        widths: (S, 2, A), of the same two.
+        allowed: (S, A), the action masks.
+    """
 
     def __init__(
         self,
-        weighted: LeastSquares,
-        unweighted: LeastSquares,
-        weighted_targets: Targets,
-        targets: Targets,
-        bonus: Tensor,
-        gain: Tensor,
+        regressions: tuple[LeastSquares, LeastSquares],
+        targets: tuple[Targets, Targets],
+        widths: Tensor,
+        allowed: Tensor,
+        optimism: Optimism,
+        prior: Tensor,
     ) -> None:
-        """`bonus` is (4, A, S), and −∞ where an action is masked."""
-        self.design: Design = weighted.design
-        self.weighted, self.unweighted = weighted, unweighted
-        self.weighted_targets, self.targets, self.bonus = weighted_targets, targets, bonus
-        self.gain = gain
-        self._table_share = torch.stack([weighted.table_share, *[unweighted.table_share] * (VALUE_HEADS - 1)])
+        self.weighted, self.unweighted = regressions
+        self.weighted_targets, self.targets = targets
+        self.design: Design = self.weighted.design
+        self._prior = prior[:, None]
+        self._table_share = torch.stack([regressions[head > 0].table_share for head in range(VALUE_HEADS)])
+        gain, bonus = optimism.terms(widths)
+        # `regress` leaves the prior out of its fitted values, so it is added here, once for all levels.
+        bonus += self._prior
+        if gain is not None:
+            bonus[:, Head.OPTIMISTIC] += (gain - 1) * prior[Head.OPTIMISTIC]
+        self._gain = None if gain is None else gain.T.contiguous()
+        self._bonus = bonus.masked_fill(~allowed[:, None], -torch.inf).permute(1, 2, 0).contiguous()
+
+    def add_bonuses(self, fitted: Tensor) -> Tensor:
+        """In place, (4, A, S). A masked action gets −∞."""
+        if self._gain is not None:
+            fitted[Head.OPTIMISTIC].mul_(self._gain)
+        return fitted.add_(self._bonus)
 
     def regression_targets(self, next_values: Tensor) -> Tensor:
         """r + f_j(x′) for the four value heads: (4, S′) -> (4, P)."""
@@ -67,9 +106,10 @@ class Level:
     def regress(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Fits the first head with weights and the others without.
 
-        Returns the dense weights (4, B, d), the table's entries (4, P) and the fitted values (4, A, S).
+        Returns the dense weights (4, B, d), the table's entries (4, P) and the fitted values (4, A, S),
+        all as differences from the prior.
         """
-        design = self.design
+        design, targets = self.design, targets - self._prior
         if not design.blocks:
             table = self._table_share * targets
             return targets.new_empty(VALUE_HEADS, len(design.sizes), 0), table, design.spread(table)
@@ -101,17 +141,20 @@ def backward_pass(
         The heads, and the unweighted mean squared error of each head at the first level fitted, (5,).
     """
     values = bounds.prior.new_zeros(VALUE_HEADS, final_states)  # f^{H+1} = 0
-    prior = bounds.prior[:, None]
     weights, tables, later = [], [], []
     for level in reversed(levels):
         next_values = values
         targets = level.regression_targets(next_values)
-        weight, table, fitted = level.regress(targets - prior)
-        values = bounds.clip(torch.addcmul(level.bonus, level.gain, fitted).amax(1).add_(prior))
+        weight, table, fitted = level.regress(targets)
+        values = bounds.clip(level.add_bonuses(fitted).amax(1))
         weights.append(weight)
         tables.append(table)
         later.append(next_values[int(second_moment == "over_optimistic")].clone())
-        if tolerance and len(weights) % 4 == 0 and torch.allclose(values, next_values, rtol=0, atol=tolerance):
+        if (
+            tolerance
+            and len(weights) % 4 == 0
+            and torch.allclose(values, next_values, rtol=0, atol=tolerance)
+        ):
             break
 
     fitted_levels = levels[len(levels) - len(weights) :]

@@ -32,7 +32,9 @@ class PaperConstants:
     scale: float = 1.0
 
     @staticmethod
-    def linear_class_sizes(dimension: int, episodes: int, horizon: int, bound: float = 1.0) -> tuple[float, float]:
+    def linear_class_sizes(
+        dimension: int, episodes: int, horizon: int, bound: float = 1.0
+    ) -> tuple[float, float]:
         """(log N, log N_b) of a linear class and its elliptical bonuses, covered at ε_c = 1/(8HT).
 
         log N = d·log(1 + B/ε_c) and log N_b = d²·log(1 + √d·β²/ε_c²), taking β² = log N.

@@ -18,7 +18,9 @@ def eluder_dimension(features: Tensor, sigmas: Tensor, ridge: float = 1.0) -> Te
         (n,) in float64. The last entry is the dimension of the whole sequence.
     """
     weights = sigmas.double() ** -2
-    scores = _table_scores(features, weights, ridge) if features.ndim == 1 else _scores(features, weights, ridge)
+    scores = (
+        _table_scores(features, weights, ridge) if features.ndim == 1 else _scores(features, weights, ridge)
+    )
     return scores.clamp(0, 1).cumsum(0)
 
 

@@ -113,7 +113,9 @@ class LeastSquares:
 
     @cached_property
     def _solvers(self) -> list[Tensor]:
-        return [_solver(rows, w, inverse) for (rows, w), inverse in zip(self._blocks, self.whiteners, strict=True)]
+        return [
+            _solver(rows, w, inverse) for (rows, w), inverse in zip(self._blocks, self.whiteners, strict=True)
+        ]
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""

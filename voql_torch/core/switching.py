@@ -7,7 +7,9 @@ from torch import Tensor
 Value = TypeVar("Value", float, Tensor)
 
 
-def should_switch(optimistic: Value, over_optimistic: Value, threshold: float, switched: bool | Tensor = False) -> bool | Tensor:
+def should_switch(
+    optimistic: Value, over_optimistic: Value, threshold: float, switched: bool | Tensor = False
+) -> bool | Tensor:
     """Whether to be greedy on f_2 in place of f_1: from the first state with f_1(x) < f_2(x) − u_t onward.
 
     Args:

@@ -42,4 +42,6 @@ class Targets:
         if not len(self.offsets):
             return values.new_zeros(len(values), 0)
         columns = values.T.contiguous()
-        return embedding_bag(self.successor, columns, self.offsets, mode="sum", per_sample_weights=coefficients).T
+        return embedding_bag(
+            self.successor, columns, self.offsets, mode="sum", per_sample_weights=coefficients
+        ).T

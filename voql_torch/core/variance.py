@@ -23,7 +23,9 @@ def paper_variance(
     return (second_moment - pessimistic_fit**2 + slack).clamp(0, 4)
 
 
-def paper_sigma_bar(variance: Tensor, gap: Tensor, weighted_width: Tensor, constants: PaperConstants) -> Tensor:
+def paper_sigma_bar(
+    variance: Tensor, gap: Tensor, weighted_width: Tensor, constants: PaperConstants
+) -> Tensor:
     """σ̄ = max(σ, α, √2·ι·√(f_2 − f_−2), 2(√υ + ι)·√D), with D of the weighted data."""
     c = constants
     gap_term = math.sqrt(2) * c.scale * c.iota * gap.clamp(min=0).sqrt()

@@ -1,0 +1,74 @@
+"""One evaluation protocol and one clock, for VOQL and its peers alike."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
+
+from bench.tasks import Task
+
+Predict = Callable[[Any, Any], tuple[Any, Any]]
+"""(a batch of observations, the policy's state) -> (actions, its next state)."""
+
+EVALUATION_SEED = 900_000
+GROWTH = 1.2
+STREAK = 3
+
+
+class Meter:
+    """Evaluates a learner whenever its steps have grown by a fifth, and keeps that off the clock.
+
+    Seconds are the process's CPU time. With one thread that is the wall time on an idle machine.
+    """
+
+    def __init__(self, task: Task, make_env: Callable[[], gym.Env[Any, Any]]) -> None:
+        self.task = task
+        self.envs = [make_env() for _ in range(min(100, max(1, task.episodes // 5)))]
+        self.curve: list[tuple[int, float, float]] = []
+        self.due = task.target / 5
+        self._zero = time.process_time()
+
+    def record(self, steps: int, predict: Predict) -> None:
+        now = time.process_time()
+        self.curve.append((steps, now - self._zero, self._evaluate(predict)))
+        self.due = steps * GROWTH
+        self._zero += time.process_time() - now
+
+    def result(self) -> dict[str, Any]:
+        passed = [score >= self.task.threshold for _, _, score in self.curve]
+        first = next((i for i in range(len(passed)) if sum(passed[i : i + STREAK]) == STREAK), None)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return {
+            "solved_steps": None if first is None else self.curve[first][0],
+            "solved_seconds": None if first is None else self.curve[first][1],
+            "final_return": self.curve[-1][2],
+            "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10),
+            "curve": self.curve,
+        }
+
+    def _evaluate(self, predict: Predict) -> float:
+        """The mean return. An evaluation that is far below the threshold ends early."""
+        hopeless = self.task.threshold - abs(self.task.threshold) / 2
+        returns: list[float] = []
+        while len(returns) < self.task.episodes and not (returns and np.mean(returns) < hopeless):
+            returns += self._play(predict, EVALUATION_SEED + len(returns))
+        return float(np.mean(returns))
+
+    def _play(self, predict: Predict, seed: int) -> list[float]:
+        space = self.envs[0].observation_space
+        observations = [env.reset(seed=seed + i)[0] for i, env in enumerate(self.envs)]
+        returns, running, state = [0.0] * len(self.envs), set(range(len(self.envs))), None
+        while running:
+            batch = concatenate(space, observations, create_empty_array(space, len(self.envs)))
+            actions, state = predict(batch, state)
+            for i in sorted(running):
+                observations[i], reward, terminated, truncated, _ = self.envs[i].step(int(actions[i]))
+                returns[i] += float(reward)
+                if terminated or truncated:
+                    running.remove(i)
+        return returns

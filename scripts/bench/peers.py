@@ -1,0 +1,81 @@
+"""Stable-Baselines3's PPO and DQN: rl-baselines3-zoo's settings where it has some, otherwise defaults."""
+
+from typing import Any
+
+import gymnasium as gym
+import torch
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+
+from bench.measure import Meter
+from bench.tasks import TASKS
+
+_WIDE = {"batch_size": 128, "policy_kwargs": {"net_arch": [256, 256]}}
+ZOO: dict[tuple[str, str], dict[str, Any]] = {
+    ("ppo", "MountainCar"): dict(n_envs=16, normalize=True, n_steps=16, gae_lambda=0.98, n_epochs=4),
+    ("ppo", "Acrobot"): dict(n_envs=16, normalize=True, n_steps=256, gae_lambda=0.94, n_epochs=4),
+    # The zoo also normalises here, which stops PPO from learning these tasks.
+    ("ppo", "MiniGrid"): dict(n_envs=8, n_steps=128, learning_rate=2.5e-4),
+    ("dqn", "MountainCar"): dict(
+        _WIDE,
+        learning_rate=4e-3,
+        buffer_size=10_000,
+        learning_starts=1000,
+        gamma=0.98,
+        target_update_interval=600,
+        train_freq=16,
+        gradient_steps=8,
+        # The zoo explores for 0.2 of 120,000 steps.
+        exploration_fraction=24_000 / TASKS["MountainCar"].peer_budget,
+        exploration_final_eps=0.07,
+    ),
+    ("dqn", "Acrobot"): dict(
+        _WIDE,
+        learning_rate=6.3e-4,
+        buffer_size=50_000,
+        learning_starts=0,
+        target_update_interval=250,
+        train_freq=4,
+        gradient_steps=-1,
+        # The zoo explores for 0.12 of 100,000 steps.
+        exploration_fraction=12_000 / TASKS["Acrobot"].peer_budget,
+        exploration_final_eps=0.1,
+    ),
+}
+
+
+def run_peer(algorithm: str, task_name: str, seed: int) -> dict[str, Any]:
+    torch.set_num_threads(1)
+    task = TASKS[task_name]
+    minigrid = "MiniGrid" in task.env_id
+    settings = dict(ZOO.get((algorithm, "MiniGrid" if minigrid else task_name), {}))
+
+    def make_env() -> gym.Env[Any, Any]:
+        if not minigrid:
+            return task.make()
+        from minigrid.wrappers import FlatObsWrapper
+
+        return FlatObsWrapper(task.make())
+
+    env: VecEnv = DummyVecEnv([make_env] * settings.pop("n_envs", 1))
+    if settings.pop("normalize", False):
+        env = VecNormalize(env)
+    model = {"ppo": PPO, "dqn": DQN}[algorithm]("MlpPolicy", env, seed=seed, device="cpu", **settings)
+
+    def predict(observations: Any, state: Any) -> tuple[Any, Any]:
+        if isinstance(env, VecNormalize):
+            observations = env.normalize_obs(observations)
+        # Under MiniGrid's partial view a deterministic policy loops, so the peers sample.
+        return model.predict(observations, deterministic=not minigrid)
+
+    class Evaluate(BaseCallback):
+        def _on_step(self) -> bool:
+            if self.num_timesteps >= meter.due:
+                meter.record(self.num_timesteps, predict)
+            return True
+
+    meter = Meter(task, make_env)
+    model.learn(task.peer_budget, callback=Evaluate())
+    meter.record(model.num_timesteps, predict)
+    return meter.result()

@@ -1,0 +1,26 @@
+"""What the learner knows of its task before any data."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from voql_torch.features.layout import Layout
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    dtype: type
+    """Of the rows: numpy's uint8 or float32."""
+    actions: int
+    horizon: int
+    function_class: Literal["table", "linear", "neural"]
+    may_be_one_hot: bool
+    """Whether to use a table for as long as every observation is a one-hot vector."""
+    pooled: bool
+    """Whether each transition serves every level."""
+    observations: int
+    """How many observations a table can hold. Only the paper's constants use it."""
+
+    @property
+    def row_length(self) -> int:
+        return sum(self.layout.sizes)

@@ -1,0 +1,69 @@
+"""The sizes of the bonuses and of the switch's threshold: the default's, or the paper's."""
+
+import math
+from dataclasses import dataclass
+
+from voql_torch._x import X
+from voql_torch.agent.problem import Problem
+from voql_torch.config import Config
+from voql_torch.core.constants import PaperConstants
+
+
+@dataclass(frozen=True)
+class Radii:
+    optimistic: float
+    """b_1 is this times the weighted width."""
+    outer: float
+    """b_2 is this times the unweighted width."""
+    threshold: float
+    """u_t."""
+    ridge: float
+    unweighted_ridge: float
+
+
+def dimension(config: Config, problem: Problem) -> int:
+    """The function class's number of parameters."""
+    if problem.function_class == "linear":
+        return problem.row_length // problem.actions
+    if problem.function_class == "table":
+        return problem.observations * problem.actions
+    return (config.fourier_features + config.trunk_features) * problem.actions
+
+
+def paper_constants(config: Config, problem: Problem) -> PaperConstants:
+    t, h = config.episodes, problem.horizon
+    size = dimension(config, problem)
+    log_n, log_nb = PaperConstants.linear_class_sizes(size, t, h, config.value_bound)
+    if problem.function_class == "table":
+        log_nb /= size  # Σ is diagonal: d numbers, not d².
+    return PaperConstants(
+        log_n=log_n if config.log_class_size is None else config.log_class_size,
+        log_nb=log_nb if config.log_bonus_class_size is None else config.log_bonus_class_size,
+        episodes=t,
+        horizon=h,
+        value_bound=config.value_bound,
+        delta=config.delta or 1 / (t + h**2 + 12),
+        lam=config.lam,
+        epsilon=config.epsilon,
+        scale=1.0 if config.scale is None else config.scale,
+    )
+
+
+def radii(config: Config, problem: Problem, episode: int) -> Radii:
+    """For episode t, counted from 1."""
+    if config.scale is None:
+        # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
+        growth = max(1.0, math.log(episode) / X.get("logt", 3)) ** 0.5
+        threshold = config.switch_threshold / math.sqrt(episode)
+        return Radii(
+            config.bonus_scale * (growth if X.get("g1", 0) else 1),
+            config.outer_bonus_scale * growth,
+            threshold,
+            1.0,
+            config.noise**2,
+        )
+    c = paper_constants(config, problem)
+    threshold = config.switch_threshold * c.threshold(episode, c.eluder_bound(dimension(config, problem)))
+    return Radii(
+        c.multiplier(c.beta_1(episode)), c.multiplier(c.beta_2(episode)), threshold, c.ridge, c.ridge
+    )

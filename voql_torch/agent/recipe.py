@@ -1,0 +1,58 @@
+"""The settings that follow the data: the function class, the range of values, the discount and the depth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voql_torch._x import X
+from voql_torch.agent.dataset import Dataset
+from voql_torch.agent.problem import Problem
+from voql_torch.agent.returns import ValueRange, task_length
+from voql_torch.config import Config
+
+EXACT_DEPTH = 1000
+RECURRENCE = 0.1
+"""Pairs get one-hot features of their own once this share of the steps met a known observation."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    episode: int
+    """The first episode to play the plan, from 1."""
+    table: bool
+    """Whether the class is a pure table."""
+    table_scale: float
+    depth: int
+    discount: float
+    value_range: ValueRange
+
+
+def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -> Recipe:
+    table = problem.function_class == "table" or (problem.may_be_one_hot and _is_one_hot(data))
+    if problem.function_class == "neural" and not table:
+        # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
+        length = task_length(data.steps, data.terminated)
+        depth, discount = int(length + X.get("extra", 30)), 1 - 1 / length / X.get("gm", 1)
+        recurs = data.extent.observations < (1 - RECURRENCE) * data.extent.steps
+        table_scale = config.table_scale * recurs
+    else:
+        # An exact class needs a discount only to break ties against dawdling.
+        depth, discount = EXACT_DEPTH, 1 - X.get("tdisc", 0.1) / min(problem.horizon, EXACT_DEPTH)
+        table_scale = float(table)
+    discount = config.discount or discount
+    if config.return_range is None:
+        value_range = ValueRange.from_data(data.steps, discount)
+    else:
+        value_range = ValueRange.given(*config.return_range)
+    return Recipe(
+        episode, table, table_scale, min(problem.horizon, config.depth or depth), discount, value_range
+    )
+
+
+def _is_one_hot(data: Dataset) -> bool:
+    """Whether each observation so far is a one-hot vector or all zero. A linear function of those is a table."""
+    rows = data.store.observations["row"][: data.extent.observations]
+    if not 0 < len(rows) <= rows.shape[1] + 1:
+        return False
+    places, columns = np.nonzero(rows)
+    return bool((rows[places, columns] == 1).all() and (np.diff(places) > 0).all())

@@ -1,0 +1,83 @@
+"""The range of values, found from the returns so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voql_torch._x import X
+from voql_torch.agent.store import Array
+
+
+@dataclass(frozen=True)
+class ValueRange:
+    """Values are divided by `span`, and `floor` and `cap` are in those units. The paper's are 1, 0 and 1."""
+
+    span: float
+    floor: float
+    cap: float
+
+    @staticmethod
+    def given(low: float, high: float) -> "ValueRange":
+        """Includes 0, the value at an episode's end."""
+        low, high = min(low, 0.0), max(high, 0.0)
+        return ValueRange(high - low, low / (high - low), high / (high - low))
+
+    @staticmethod
+    def from_data(steps: dict[str, Array], discount: float) -> "ValueRange":
+        """From the lowest and highest return that followed any step.
+
+        The cap lies a span above the best episode, or else that episode would already look perfect.
+        """
+        to_go, finished = returns_to_go(steps["reward"], steps["previous"], steps["last"], discount)
+        low, high = to_go.min(initial=0.0), to_go.max(initial=0.0)
+        span = float(high - low) or 1.0
+        episodes = to_go[finished & (steps["previous"] < 0)]
+        best = episodes.max() if len(episodes) else to_go[0] if len(to_go) else 0.0
+        cap = max(
+            high + X.get("kap", 0.0) * span,
+            best + (X.get("hope", 1.0) if high > 0 else X.get("hope0", 2.0)) * span,
+        )
+        return ValueRange(span, float(low) / span, float(cap) / span)
+
+
+def task_length(steps: dict[str, Array], terminated: Array) -> float:
+    """How many steps the better episodes take: the median over the best quarter, within sensible limits."""
+    totals, _ = returns_to_go(steps["reward"], steps["previous"], steps["last"], 1.0)
+    ends = np.nonzero(steps["last"])[0]
+    if not len(ends):
+        return 100
+    first = np.arange(len(totals))
+    parent = np.where(steps["previous"] < 0, first, steps["previous"])
+    while not np.array_equal(parent, parent[parent]):
+        parent = parent[parent]
+    lengths = np.where(terminated[ends], steps["level"][ends] + 1, 100)
+    best = np.lexsort((lengths, -totals[parent[ends]]))[: len(ends) // 4 + 1]
+    return float(np.clip(np.median(lengths[best]), X.get("Lmin", 30), X.get("Lmax", 100)))
+
+
+def without_deadline(rewards: Array, levels: Array, terminated: Array) -> Array:
+    """Gives a final reward that falls with time, as MiniGrid's does, its value at level 0.
+
+    Pooled across levels, such a reward would make a goal that was once reached late look poor for good.
+    The discount supplies the urgency in its place.
+    """
+    paid = terminated & (rewards > 0)
+    x, y = levels[paid], rewards[paid]
+    if len(x) < 2 or not (np.ptp(x) and np.ptp(y)) or np.corrcoef(x, y)[0, 1] > -0.9:
+        return rewards
+    return rewards - paid * levels * np.polyfit(x, y, 1)[0]
+
+
+def returns_to_go(rewards: Array, previous: Array, last: Array, discount: float) -> tuple[Array, Array]:
+    """Each step's discounted return to the end of the data, and whether its episode has ended.
+
+    Episodes may be interleaved. Each round doubles the number of steps summed.
+    """
+    n = len(rewards)
+    totals, finished, ahead = np.append(rewards, 0.0), np.append(last, False), np.full(n + 1, n)
+    (linked,) = np.nonzero(previous >= 0)
+    ahead[previous[linked]] = linked
+    while ahead.min() < n:
+        totals, finished, ahead = totals + discount * totals[ahead], finished | finished[ahead], ahead[ahead]
+        discount *= discount
+    return totals[:n], finished[:n]

@@ -1,0 +1,95 @@
+"""The checkpoint file: safetensors, with one versioned JSON header. Reading it runs no code."""
+
+import json
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from voql_torch.errors import VOQLError
+from voql_torch.files import write_atomically
+
+VERSION = 1
+_HEADER = "voql"
+
+
+def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    """`state` nests dicts and lists of JSON values, numpy arrays and tensors."""
+    tensors: dict[str, Tensor] = {}
+
+    def pack(value: Any, name: str) -> Any:
+        if isinstance(value, np.ndarray | Tensor):
+            tensor = torch.as_tensor(value).detach()
+            tensors[name] = tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
+            return {"$tensor" if isinstance(value, Tensor) else "$array": name}
+        if isinstance(value, dict):
+            return {key: pack(item, f"{name}/{key}".lstrip("/")) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [pack(item, f"{name}/{i}") for i, item in enumerate(value)]
+        return {"$float": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
+
+    header = {"version": VERSION, "state": pack(state, "")}
+    header["crc32"] = _checksum(tensors)
+    write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header, allow_nan=False)}))
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise VOQLError(f"there is no checkpoint file at {path}")
+    try:
+        with safe_open(os.fspath(path), framework="pt") as file:
+            header = _header(path, file.metadata() or {})
+            # A copy, so that the agent does not depend on a mapped file that the next save replaces.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise VOQLError(f"{path} is cut off, damaged or not a safetensors file ({error})") from error
+    if _checksum(tensors) != header.get("crc32"):
+        raise VOQLError(f"{path} is damaged: its data does not match its checksum")
+
+    def unpack(value: Any) -> Any:
+        match value:
+            case {"$tensor": name}:
+                return tensors[name]
+            case {"$array": name}:
+                return tensors[name].numpy()
+            case {"$float": text}:
+                return float(text)
+            case dict():
+                return {key: unpack(item) for key, item in value.items()}
+            case list():
+                return [unpack(item) for item in value]
+        return value
+
+    try:
+        return unpack(header["state"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise VOQLError(f"{path} is damaged: its header names {error}, which it does not hold") from error
+
+
+def _header(path: str | os.PathLike[str], metadata: dict[str, str]) -> dict[str, Any]:
+    if _HEADER not in metadata:
+        raise VOQLError(f"{path} is a safetensors file, but not a voql-torch checkpoint")
+    try:
+        header = json.loads(metadata[_HEADER])
+        newer = header["version"] > VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise VOQLError(f"{path} is damaged: its header cannot be read") from error
+    if newer:
+        raise VOQLError(
+            f"{path} has format version {header['version']}, newer than this library's {VERSION}: upgrade voql-torch"
+        )
+    return header
+
+
+def _checksum(tensors: dict[str, Tensor]) -> int:
+    checksum = 0
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+    return checksum

@@ -1,0 +1,178 @@
+"""Every setting of the algorithm, and the presets."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Annotated, Any, Literal
+
+from voql_torch.checks import Count, Finite, NonNegative, Positive, PositiveInt, Range, check_keys, coerce
+from voql_torch.errors import VOQLError
+
+MAX_HORIZON = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """The defaults need no tuning. Sizes of values are shares of the range of returns."""
+
+    # The task.
+
+    horizon: Annotated[int, Range(1, MAX_HORIZON, "[]")] | None = None
+    """H. Episodes are cut here. By default it is the environment's own limit."""
+    return_range: tuple[Finite, Finite] | None = None
+    """The lowest and highest return, in the environment's units. By default it follows the data."""
+    action_bins: Annotated[int, Range(2)] = 3
+    """How many values each component of a real Box action takes."""
+    memory_limit_gb: Positive | None = None
+    """A run whose estimate is above this is refused. By default it is the machine's memory."""
+
+    # The bonus.
+
+    bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
+    """The oracle that measures the width."""
+    bonus_scale: NonNegative = 0.5
+    """β_1: the optimistic bonus is this times the weighted width."""
+    outer_bonus_scale: NonNegative = 0.3
+    """β_2, for the over-optimistic and over-pessimistic heads. It grows as √log t."""
+    ensemble_members: PositiveInt = 16
+    """How many members the ensemble has."""
+    ensemble_hidden: Count = 8
+    """How many nonlinear units each member has to itself."""
+    oversampling: Positive = 2.0
+    """Subsampling keeps a sample with this times its sensitivity as the probability."""
+
+    # The variance weights.
+
+    weights: Literal["replanned", "arrival", "constant"] = "replanned"
+    """σ̄ is recomputed at each plan, fixed by the paper's formula when a sample arrives, or is `noise`."""
+    noise: Positive = 0.02
+    """The σ of every regression without weights."""
+    second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
+    """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
+    gap_weight: NonNegative = 0.05
+    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α)."""
+    min_sigma: Positive = 0.005
+    """α in the same."""
+    borrowed_samples: NonNegative = 1.0
+    """A pair's variance counts that of its state's noisiest action as this many more samples."""
+
+    # The switch.
+
+    switch_threshold: NonNegative = 1.0
+    """u_t is this over √t or, with `scale`, this times the paper's u_t."""
+    switch_budget: Annotated[float, Range(0, ends="[]")] = 0.5
+    """At most this times √t of t episodes switch. 0 turns the switch off, and inf leaves it to u_t alone."""
+
+    # Planning.
+
+    pool_levels: bool = True
+    """Each transition serves every level. Turn it off for a task that changes with time."""
+    plan_growth: NonNegative = 0.2
+    """Plan whenever the data has grown by this share. 0 plans after every episode."""
+    depth: PositiveInt | None = None
+    """With pooled levels, how many of the last get heads of their own. By default it follows the data."""
+    discount: Annotated[float, Range(0, 1, "(]")] | None = None
+    """Used in planning only. By default it follows the length of the better episodes."""
+    optimistic_prior: bool = True
+    """Shrink the optimistic heads toward the cap and the others toward the floor, and not all toward 0."""
+    soft_cap: bool = True
+    """f_1 = f̂_1 + b_1·(cap − f̂_1), and actions are ranked before clipping. Otherwise min(f̂_1 + b_1, cap)."""
+    remove_deadline: bool = True
+    """With pooled levels, a final reward that falls with time counts at its value for level 0."""
+
+    # Acting.
+
+    trial_every: Count = 3
+    """With neural features, one episode in this many tries the greedy policy. 0 deploys it untried."""
+    repeat_penalty: NonNegative = 0.05
+    """Subtracted for each useless repeat of an (observation, action) within an episode."""
+
+    # Features.
+
+    function_class: Literal["auto", "table", "neural"] = "auto"
+    """By default a table for small discrete spaces and one-hot vectors, and otherwise neural."""
+    trunk_features: PositiveInt = 32
+    """The default trunk's outputs."""
+    trunk_steps: Count = 100
+    """The most Adam steps on the trunk before each plan."""
+    learning_rate: Positive = 1e-3
+    """Adam's."""
+    fourier_features: Count = 128
+    """Fixed random features beside the trunk's."""
+    bandwidth: Positive = 0.7
+    """Theirs, as a multiple of the root mean square distance between observations."""
+    table_scale: NonNegative = 0.1
+    """Where observations recur, each pair also gets a one-hot feature of this length."""
+
+    # The paper's constants.
+
+    scale: Positive | None = None
+    """Take every radius from the paper's table, times this. 1 is the paper."""
+    episodes: PositiveInt = 1000
+    """T in those constants. It does not limit training."""
+    delta: Annotated[float, Range(0, 1, "()")] | None = None
+    """δ. By default 1/(T + H² + 12), just within the theorem's condition."""
+    epsilon: Annotated[float, Range(0, 1, "[]")] = 0.0
+    """ε, the misspecification."""
+    lam: Positive = 1.0
+    """λ."""
+    value_bound: Annotated[float, Range(1)] = 1.0
+    """L, and the linear class's norm bound B."""
+    log_class_size: NonNegative | None = None
+    """log N. By default that of a linear class's cover."""
+    log_bonus_class_size: NonNegative | None = None
+    """log N_b. By default that of its elliptical bonuses."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, coerce(field.name, getattr(self, field.name), field.type))
+        if self.return_range is not None and not self.return_range[0] < self.return_range[1]:
+            raise VOQLError(f"return_range must be (low, high) with low < high, not {self.return_range}")
+        if self.weights == "arrival" and (self.scale is None or self.second_moment == "residual"):
+            raise VOQLError(
+                "weights='arrival' is the paper's formula: it needs scale, and second_moment other than "
+                "'residual'. Config.paper() sets both"
+            )
+
+    @classmethod
+    def paper(cls, scale: float = 3e-4, **settings: Any) -> "Config":
+        """Algorithm 1 to the letter. At `scale` = 1 it has the paper's constants, which are too large to learn."""
+        own = {"scale": scale, "weights": "arrival", "switch_budget": math.inf}
+        return cls.from_dict(_LITERAL | own | settings)
+
+    @classmethod
+    def lsvi_ucb(cls, radius: float = 0.1, **settings: Any) -> "Config":
+        """LSVI-UCB (Jin, Yang, Wang and Jordan), with β = `radius` and λ = β², so that no data means a bonus of ‖φ‖."""
+        own = {"weights": "constant", "noise": radius, "bonus_scale": 1.0, "switch_budget": 0.0}
+        return cls.from_dict(_LITERAL | own | settings)
+
+    @classmethod
+    def f_lsvi(cls, radius: float = 0.1, **settings: Any) -> "Config":
+        """F-LSVI (Wang, Salakhutdinov and Yang): LSVI-UCB with its bonus from a sensitivity subsample."""
+        return cls.lsvi_ucb(radius, **({"bonus": "subsampling"} | settings))
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> "Config":
+        """As `Config(**settings)`, but a misspelt key is answered with the nearest name."""
+        check_keys(settings, [field.name for field in fields(cls)])
+        return cls(**settings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every setting but those that are None, which TOML cannot hold and which are defaults."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+
+_LITERAL: dict[str, Any] = {
+    "return_range": (0.0, 1.0),
+    "second_moment": "optimistic",
+    "pool_levels": False,
+    "plan_growth": 0.0,
+    "discount": 1.0,
+    "optimistic_prior": False,
+    "soft_cap": False,
+    "remove_deadline": False,
+    "trial_every": 0,
+    "repeat_penalty": 0.0,
+    "table_scale": 0.0,
+}
+"""Every departure from the paper, undone."""

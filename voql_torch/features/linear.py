@@ -1,0 +1,32 @@
+"""A user's feature map φ(x, a)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+
+@dataclass(frozen=True)
+class LinearFeatures:
+    """The class of functions ⟨θ, φ(x, a)⟩.
+
+    Args:
+        phi: maps (observation, action), as the environment has them, to d numbers. The default radii and
+            the paper's both assume ‖φ‖ ≤ 1.
+        level_dependent: `phi` takes the level, from 0, as a third argument. Each level then keeps its own data.
+    """
+
+    phi: Callable[..., Any]
+    level_dependent: bool = False
+
+
+class PairFeatures(nn.Module):
+    """Reads rows that hold φ(x, a) for every action: (n, A·d) -> (n, A, d)."""
+
+    def __init__(self, actions: int) -> None:
+        super().__init__()
+        self.actions = actions
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(1, (self.actions, -1)).double()

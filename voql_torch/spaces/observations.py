@@ -1,0 +1,139 @@
+"""One encoder, composed from the observation space: observation -> row."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from voql_torch.errors import VOQLError
+from voql_torch.features.layout import Layout
+from voql_torch.features.linear import LinearFeatures
+from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_be_grid
+
+Row = NDArray[Any]
+Path = tuple[int | str, ...]
+LARGEST_TABLE = 5_000
+"""Several codes with at most this many joint values make a table. One code always does."""
+
+
+class Encoder(Protocol):
+    layout: Layout
+    dtype: type
+    tabular: bool
+
+    def __call__(self, observation: Any, level: int) -> Row:
+        """A new array. Raises ValueError for an observation that is not finite or does not fit."""
+
+
+class SpaceEncoder:
+    """Lays the parts of an observation side by side, in bytes if they all fit and otherwise in float32.
+
+    Args:
+        grids: the positions, among the space's leaves, of the uint8 boxes that hold category codes.
+    """
+
+    def __init__(self, space: spaces.Space[Any], grids: Sequence[int] = ()) -> None:
+        found = [(path, leaf_for(leaf, i in grids)) for i, (path, leaf) in enumerate(leaves(space))]
+        found.sort(key=lambda item: (not item[1].layout.categories, not item[1].layout.low))
+        parts = [leaf.layout for _, leaf in found]
+        self.layout = Layout(
+            categories=tuple(size for part in parts for size in part.categories),
+            low=tuple(bound for part in parts for bound in part.low),
+            high=tuple(bound for part in parts for bound in part.high),
+            pictures=tuple(shape for part in parts for shape in part.pictures),
+        )
+        if not sum(self.layout.sizes):
+            raise VOQLError(f"the observation space {space} is empty")
+        check_size(sum(self.layout.categories) + sum(self.layout.sizes[1:]))
+        self.dtype: type = np.uint8 if all(leaf.fits_a_byte for _, leaf in found) else np.float32
+        one_code = len(found) == 1 and isinstance(next(leaves(space))[1], spaces.Discrete)
+        self.tabular = one_code or math.prod(min(leaf.values, 1e9) for _, leaf in found) <= LARGEST_TABLE
+        self._leaves = found
+
+    def __call__(self, observation: Any, level: int = 0) -> Row:
+        try:
+            parts = [leaf.encode(pick(observation, path)) for path, leaf in self._leaves]
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            raise ValueError(f"it does not fit the observation space ({error!r})") from error
+        return _finite(np.concatenate(parts), self.dtype)
+
+
+class FeatureEncoder:
+    """The row is a user's φ(x, a) for every action."""
+
+    dtype: type = np.float32
+    tabular = False
+
+    def __init__(self, features: LinearFeatures, actions: Sequence[Any], horizon: int, example: Any) -> None:
+        self.features, self.actions, self.horizon = features, actions, horizon
+        self.dimension = len(self._phi(example, actions[0], 0))
+        size = self.dimension * len(actions)
+        self.layout = Layout(low=(-1.0,) * size, high=(1.0,) * size)
+
+    def __call__(self, observation: Any, level: int = 0) -> Row:
+        rows = [self._phi(observation, action, min(level, self.horizon - 1)) for action in self.actions]
+        if any(len(row) != self.dimension for row in rows):
+            raise ValueError(f"phi gave {[len(row) for row in rows]} numbers, and {self.dimension} before")
+        return _finite(np.concatenate(rows), self.dtype)
+
+    def _phi(self, observation: Any, action: Any, level: int) -> NDArray[Any]:
+        extra = (level,) if self.features.level_dependent else ()
+        return np.asarray(self.features.phi(observation, action, *extra), dtype=np.float64).ravel()
+
+
+def _finite(row: NDArray[Any], dtype: type) -> Row:
+    if row.dtype.kind != "f":
+        return row.astype(dtype, copy=False)
+    if not np.abs(row).max() <= np.finfo(np.float32).max:
+        raise ValueError("it holds NaN or infinity")
+    return (row + 0.0).astype(dtype, copy=False)  # −0.0 + 0.0 has the bits of 0.0
+
+
+def leaves(space: spaces.Space[Any], path: Path = ()) -> Iterator[tuple[Path, spaces.Space[Any]]]:
+    """Every space inside nested tuples and dicts, with the keys that lead to it."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        children = space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces)
+        for key, child in children:
+            yield from leaves(child, (*path, key))
+    else:
+        yield path, space
+
+
+def pick(observation: Any, path: Path) -> Any:
+    for key in path:
+        observation = observation[key]
+    return observation
+
+
+def needs_example(space: spaces.Space[Any]) -> bool:
+    return any(may_be_grid(leaf) for _, leaf in leaves(space))
+
+
+def find_grids(space: spaces.Space[Any], example: Any) -> list[int]:
+    """Which leaves hold category codes, judged from one real observation."""
+    found = enumerate(leaves(space))
+    return [i for i, (path, leaf) in found if may_be_grid(leaf) and looks_like_grid(pick(example, path))]
+
+
+def batch_size(space: spaces.Space[Any], observation: Any) -> int | None:
+    """How many observations these are, or None for a single one."""
+    path, leaf = next(leaves(space))
+    try:
+        part = pick(observation, path)
+    except (TypeError, KeyError, IndexError) as error:
+        raise VOQLError(f"the observation does not fit {space}: {error!r}") from error
+    if not isinstance(leaf, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+        return None if isinstance(part, str) else len(part)
+    return len(part) if np.ndim(part) == len(leaf.shape or ()) + 1 else None
+
+
+def unbatch(space: spaces.Space[Any], batch: Any, index: int) -> Any:
+    """One observation of a batch, laid out as gymnasium's vector environments do."""
+    if isinstance(space, spaces.Dict):
+        return {key: unbatch(child, batch[key], index) for key, child in space.spaces.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(unbatch(child, part, index) for child, part in zip(space.spaces, batch, strict=True))
+    return batch[index]

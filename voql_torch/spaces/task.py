@@ -1,0 +1,129 @@
+"""An environment's spaces and horizon, as the learner sees them."""
+
+import hashlib
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from voql_torch.agent.problem import Problem
+from voql_torch.config import MAX_HORIZON, Config
+from voql_torch.errors import VOQLError
+from voql_torch.features.linear import LinearFeatures
+from voql_torch.spaces.actions import Actions
+from voql_torch.spaces.environments import Environments
+from voql_torch.spaces.observations import (
+    Encoder,
+    FeatureEncoder,
+    SpaceEncoder,
+    find_grids,
+    leaves,
+    needs_example,
+)
+
+DEFAULT_HORIZON = 200
+OVERRUN = 10
+"""An environment that ends its own episodes is cut at this many horizons, in case it does not."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What was found by looking at the environment. A checkpoint keeps it."""
+
+    horizon: int
+    cut: int
+    """Training and evaluation end an episode after this many steps."""
+    grids: list[int]
+    """See `SpaceEncoder`."""
+
+
+class Task:
+    def __init__(
+        self,
+        envs: Environments,
+        config: Config,
+        features: LinearFeatures | None,
+        own_trunk: bool,
+        findings: Findings | None = None,
+    ) -> None:
+        self.observation_space, self.actions = (
+            envs.observation_space,
+            Actions(envs.action_space, config.action_bins),
+        )
+        if features is not None and (own_trunk or config.function_class != "auto"):
+            raise VOQLError("features make the class linear: give no trunk and no function_class with them")
+        if own_trunk and config.function_class == "table":
+            raise VOQLError("a table has no trunk: drop the trunk or function_class='table'")
+        if findings is None:
+            probe = features is None and needs_example(envs.observation_space)
+            grids = find_grids(envs.observation_space, envs.example()) if probe else []
+            findings = Findings(*_find_horizon(envs, config), grids)
+        self.findings = findings
+
+        self.encoder: Encoder
+        function_class: Any
+        if features is None:
+            self.encoder = SpaceEncoder(envs.observation_space, findings.grids)
+            automatic = "table" if self.encoder.tabular and not own_trunk else "neural"
+            function_class = automatic if config.function_class == "auto" else config.function_class
+        else:
+            actions = [self.actions[i] for i in range(self.actions.count)]
+            self.encoder, function_class = (
+                FeatureEncoder(features, actions, findings.horizon, envs.example()),
+                "linear",
+            )
+        layout = self.encoder.layout
+        self.problem = Problem(
+            layout=layout,
+            dtype=self.encoder.dtype,
+            actions=self.actions.count,
+            horizon=findings.horizon,
+            function_class=function_class,
+            may_be_one_hot=function_class == "neural"
+            and config.function_class == "auto"
+            and not (own_trunk or layout.categories or layout.pictures),
+            pooled=config.pool_levels and not (features is not None and features.level_dependent),
+            observations=min(10**9, math.prod(layout.categories) * 2 ** min(30, sum(layout.sizes[1:]))),
+        )
+
+
+def describe(space: spaces.Space[Any]) -> str:
+    """Equal for spaces that encode alike, whatever gymnasium's version."""
+    return ", ".join(".".join([*map(str, path), _describe_leaf(leaf)]) for path, leaf in leaves(space))
+
+
+def _describe_leaf(space: spaces.Space[Any]) -> str:
+    if isinstance(space, spaces.Discrete):
+        return f"Discrete({space.n}, start={space.start})"
+    if isinstance(space, spaces.MultiDiscrete):
+        return f"MultiDiscrete({_values(space.nvec)}, start={_values(space.start)}, shape={space.shape})"
+    if isinstance(space, spaces.Box):
+        return f"Box({_values(space.low)}, {_values(space.high)}, {space.shape}, {space.dtype})"
+    return f"{type(space).__name__}{space.shape or ''}"
+
+
+def _values(array: Any) -> str:
+    values = np.ravel(array).astype("<f8")
+    if len(values) <= 6 or (values == values[0]).all():
+        return " ".join(f"{value:.7g}" for value in (values if len(values) <= 6 else values[:1]))
+    return "#" + hashlib.sha256(values.tobytes()).hexdigest()[:8]
+
+
+def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:
+    """The horizon and the cut."""
+    if config.horizon is not None:
+        return config.horizon, config.horizon
+    enforced, declared = envs.time_limit(), envs.declared_limit()
+    horizon = enforced or declared
+    if horizon is None:
+        message = f"the environment has no time limit, so episodes are cut at {DEFAULT_HORIZON} steps; set horizon to change that"
+        warnings.warn(message, stacklevel=4)
+        return DEFAULT_HORIZON, DEFAULT_HORIZON
+    if horizon > MAX_HORIZON:
+        raise VOQLError(
+            f"the time limit of {horizon:,} steps is above the limit of {MAX_HORIZON:,}: set a lower horizon"
+        )
+    return horizon, enforced or OVERRUN * horizon

@@ -1,0 +1,79 @@
+"""`predict`: the deployed policy's actions, with each episode's level and repeats carried in `state`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from voql_torch.agent.policy import Policy
+from voql_torch.agent.store import Array
+from voql_torch.errors import VOQLError
+from voql_torch.spaces.observations import batch_size, unbatch
+from voql_torch.spaces.task import Task
+
+TEMPERATURE = 0.01
+"""Sampled actions follow a softmax at this share of the range of returns."""
+
+
+class Progress(NamedTuple):
+    """One episode so far."""
+
+    level: int
+    repeats: dict[bytes, Array]
+
+
+State = tuple[Progress, ...]
+
+
+def encode(task: Task, observation: Any, levels: Any = 0) -> Array:
+    """The rows of one observation or of a batch, (n, row length)."""
+    space = task.observation_space
+    size = batch_size(space, observation)
+    singles = [observation] if size is None else [unbatch(space, observation, i) for i in range(size)]
+    try:
+        pairs = zip(singles, np.broadcast_to(levels, len(singles)).tolist(), strict=True)
+        return np.stack([task.encoder(single, level) for single, level in pairs])
+    except ValueError as error:
+        raise VOQLError(f"the observation cannot be used: {error}") from error
+
+
+def predict(
+    policy: Policy,
+    task: Task,
+    observation: Any,
+    state: State | None,
+    episode_start: Any,
+    masks: Any,
+    rng: np.random.Generator | None,
+) -> tuple[Any, State]:
+    """Greedy actions, or sampled ones if there is an `rng`."""
+    size = batch_size(task.observation_space, observation)
+    count = 1 if size is None else size
+    if state is not None and len(state) != count:
+        raise VOQLError(f"state is for {len(state)} observations, and there are {count}")
+    starts = np.broadcast_to(False if episode_start is None else np.ravel(episode_start), count)
+    episodes = [Progress(0, {}) if state is None or starts[i] else state[i] for i in range(count)]
+    levels = [episode.level for episode in episodes]
+    rows, device = encode(task, observation, levels), policy.span.device
+    with torch.inference_mode():
+        outputs = policy.values_and_penalties(
+            torch.as_tensor(rows, device=device), torch.tensor(levels, device=device)
+        )
+    values, penalties = (output.cpu().numpy().astype(float) for output in outputs)
+    if rng is not None:
+        values += TEMPERATURE * float(policy.span) * rng.gumbel(size=values.shape)
+    if masks is None or size is None or (count == 1 and np.ndim(masks[0]) == 0):
+        masks = [masks] * count
+
+    indices, after = [], []
+    for (level, repeats), row, value, penalty, mask in zip(
+        episodes, rows, values, penalties, masks, strict=True
+    ):
+        if (allowed := task.actions.mask(mask)) is not None:
+            value[~allowed] = -np.inf
+        counts = repeats.get(key := row.tobytes(), 0)
+        indices.append(int((value - penalty * counts).argmax()))
+        if penalty[indices[-1]]:
+            repeats = repeats | {key: counts + (np.arange(len(value)) == indices[-1])}
+        after.append(Progress(level + 1, repeats))
+    return task.actions[indices[0]] if size is None else task.actions.batch(indices), tuple(after)

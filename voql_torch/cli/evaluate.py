@@ -1,0 +1,43 @@
+"""`voql evaluate`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from tyro.conf import FlagCreatePairsOff, Positional, arg
+
+from voql_torch.cli.flags import parse
+from voql_torch.cli.output import others_to_stderr, show
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluate:
+    """Plays a saved agent's policy, and reports its returns."""
+
+    path: Annotated[Positional[Path], arg(metavar="DIR")]
+    """A run's folder, or a checkpoint file."""
+    episodes: int = 20
+    """How many to play."""
+    seed: int = 1
+    """Decides the environment's random draws."""
+    gif: Path | None = None
+    """Record the first episode in this file."""
+    device: str = "cpu"
+    """A torch device."""
+    json: FlagCreatePairsOff[bool] = False
+    """Print the result as JSON."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    flags = parse("evaluate", Evaluate, arguments)
+    with others_to_stderr():
+        from voql_torch.runs.playback import evaluate_saved
+
+        result = evaluate_saved(flags.path, flags.episodes, flags.seed, flags.device, flags.gif)
+    data = {"mean_return": result.mean, "std_return": result.std, "episodes": flags.episodes}
+    text = f"Mean return {result.mean:.4g} ± {result.std:.3g} over {flags.episodes:,} episodes."
+    if flags.gif is not None:
+        text += f"\nThe first is in {flags.gif}."
+    show(data | {"returns": result.returns, "lengths": result.lengths}, text, flags.json)
+    return 0

@@ -1,0 +1,105 @@
+"""`voql sweep`."""
+
+import re
+import shlex
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Annotated
+
+from tyro.conf import FlagCreatePairsOff, Positional, UseAppendAction, arg
+
+from voql_torch.cli.flags import base_settings, parse
+from voql_torch.cli.output import others_to_stderr, show
+from voql_torch.cli.words import assignment, environments, values_of
+from voql_torch.config import Config
+from voql_torch.errors import VOQLError
+from voql_torch.runs.executors import DaskExecutor, JobError, LocalExecutor
+from voql_torch.runs.folder import Result
+from voql_torch.runs.settings import Preset, Schedule
+from voql_torch.runs.signals import raising_signals
+from voql_torch.runs.statistics import bootstrap_interval, interquartile_mean
+from voql_torch.runs.sweep import MAX_RUNS, grid, sweep
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """Trains every combination, as in: voql sweep Taxi-v4 --seeds 0-4 --vary preset=default,lsvi_ucb
+
+    The same command again skips the finished runs and resumes the others.
+    """
+
+    words: Annotated[Positional[tuple[str, ...]], arg(metavar="ENV [NAME=VALUE ...] [ENV ...]")] = ()
+    """Gymnasium ids, each followed by its arguments."""
+    seeds: Annotated[tuple[str, ...], arg(metavar="SEED [FIRST-LAST ...]")] = ("0-4",)
+    """Seeds, and ranges of them."""
+    vary: Annotated[UseAppendAction[tuple[tuple[str, ...], ...]], arg(metavar="NAME=A,B [NAME=C,D ...]")] = ()
+    """Settings to try in every combination. An environment's argument is env_args.NAME."""
+    out: Path = Path("runs/sweep")
+    """The folder that holds the runs' folders."""
+    workers: int | None = None
+    """How many runs train at once on this machine. By default one for each core."""
+    scheduler: Annotated[str | None, arg(metavar="ADDRESS")] = None
+    """Train on the Dask cluster with this scheduler."""
+    config: Path | None = None
+    """A TOML file of settings, which flags override."""
+    preset: Preset
+    """The agent's settings before the file and the flags change them."""
+    json: FlagCreatePairsOff[bool] = False
+    """Print each run's result as JSON."""
+    quiet: FlagCreatePairsOff[bool] = False
+    """Show no progress bar."""
+    schedule: Schedule
+    agent: Config
+
+
+def run(arguments: Sequence[str]) -> int:
+    base = base_settings("sweep", arguments)
+    flags = parse(
+        "sweep", Sweep, arguments, Sweep(preset=base.preset, schedule=base.schedule, agent=base.agent)
+    )
+    if flags.scheduler is not None and flags.workers is not None:
+        raise VOQLError("--workers is for this machine: with --scheduler, the cluster has the workers")
+    vary = defaultdict(list)
+    for key, text in (assignment(word) for words in flags.vary for word in words):
+        vary[key] += values_of(text)
+    bases = environments(replace(base, schedule=flags.schedule, agent=flags.agent), flags.words)
+    runs = grid(bases, vary, _seeds(flags.seeds))
+    executor = LocalExecutor(flags.workers) if flags.scheduler is None else DaskExecutor(flags.scheduler)
+    with others_to_stderr(), raising_signals("interrupted; the same command goes on from here"):
+        outcomes = sweep(runs, flags.out, executor, not flags.quiet)
+    failed = {name: str(outcome) for name, outcome in outcomes.items() if isinstance(outcome, JobError)}
+    results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Result)}
+    ending = f"Plot them with: voql plot {shlex.quote(str(flags.out))}"
+    if failed:
+        ending = f"{len(failed)} failed: see error.txt in their folders. The same command tries them again."
+    text = f"{_table(results)}{len(results)} of {len(runs)} runs are finished. {ending}"
+    show({"finished": {name: asdict(r) for name, r in results.items()}, "failed": failed}, text, flags.json)
+    return int(bool(failed))
+
+
+def _seeds(words: Sequence[str]) -> list[int]:
+    seeds: list[int] = []
+    for word in ",".join(words).split(","):
+        match = re.fullmatch(r"(\d+)(?:-(\d+))?", word.strip())
+        if match is None or not 0 <= int(match[2] or match[1]) - int(match[1]) < MAX_RUNS:
+            raise VOQLError(f"--seeds takes whole numbers and ranges such as 0-4, not {word!r}")
+        seeds += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return list(dict.fromkeys(seeds))
+
+
+def _table(results: Mapping[str, Result]) -> str:
+    returns = defaultdict(list)
+    for name, result in results.items():
+        returns[name.rpartition("/")[0]].append(result.mean_return)
+    if not returns:
+        return ""
+    width = max(map(len, returns))
+    lines = [f"{'':<{width}}  runs  evaluation return: interquartile mean [95% interval]"]
+    for name, values in returns.items():
+        low, high = bootstrap_interval(values)
+        lines.append(
+            f"{name:<{width}}  {len(values):>4}  {interquartile_mean(values):.4g} [{low:.4g}, {high:.4g}]"
+        )
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,159 @@
+"""All that decides a run, and its TOML file. This imports no torch."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tomli_w
+
+from voql_torch import __version__
+from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, check_keys, coerce
+from voql_torch.config import Config
+from voql_torch.errors import VOQLError
+
+VERSION = 1
+Preset = Literal["default", "paper", "lsvi_ucb", "f_lsvi"]
+
+_PRESETS: dict[str, Callable[[], Config]] = {
+    "default": Config,
+    "paper": Config.paper,
+    "lsvi_ucb": Config.lsvi_ucb,
+    "f_lsvi": Config.f_lsvi,
+}
+_NONE = "None"
+"""TOML has no null, so this string stands for it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """How long to train, where, and how often to evaluate and save."""
+
+    steps: PositiveInt = 15_000
+    """Train for whole episodes, at least this many steps."""
+    target_return: Finite | None = None
+    """Stop once an evaluation's mean return reaches this."""
+    eval_every: Count = 2500
+    """Steps between evaluations. 0 leaves only the closing one."""
+    eval_episodes: PositiveInt = 10
+    """Episodes in each of those."""
+    checkpoint_seconds: NonNegative = 60.0
+    """Save at the first episode's end this long after the last save."""
+    device: str = "cpu"
+    """A torch device."""
+    threads: Annotated[int, Range(1, 1024, "[]")] = 1
+    """torch's threads."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            object.__setattr__(self, item.name, coerce(item.name, getattr(self, item.name), item.type))
+        if self.target_return is not None and not self.eval_every:
+            raise VOQLError("target_return needs evaluations: set eval_every above 0")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings:
+    """In a file or a mapping, the fields of `schedule` and `agent` stand beside the others."""
+
+    env: str = ""
+    env_args: dict[str, Any] = field(default_factory=dict)
+    seed: Count = 0
+    preset: Preset = "default"
+    schedule: Schedule = field(default_factory=Schedule)
+    agent: Config = field(default_factory=Config)
+
+    def __post_init__(self) -> None:
+        for name, kind in (("env", str), ("env_args", dict), ("seed", Count), ("preset", Preset)):
+            object.__setattr__(self, name, coerce(name, getattr(self, name), kind))
+        # As the file will hold them, so that a resumed run makes the same environment.
+        object.__setattr__(self, "env_args", _decode(_encode(self.env_args)))
+
+    @classmethod
+    def from_dict(cls, given: Mapping[str, Any]) -> "RunSettings":
+        """What is not given takes the preset's value."""
+        check_keys(given, [*_OWN, *_SCHEDULE, *_AGENT])
+        own, schedule, agent = (
+            {name: given[name] for name in names if name in given} for names in (_OWN, _SCHEDULE, _AGENT)
+        )
+        preset = _PRESETS[coerce("preset", own.get("preset", "default"), Preset)]()
+        return cls(**own, schedule=Schedule(**schedule), agent=Config.from_dict(preset.to_dict() | agent))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _OWN} | asdict(self.schedule) | asdict(self.agent)
+
+    def departures(self) -> dict[str, Any]:
+        """The agent's settings that differ from its preset's."""
+        preset = asdict(_PRESETS[self.preset]())
+        return {name: value for name, value in asdict(self.agent).items() if value != preset[name]}
+
+    def changed(self, changes: Mapping[str, Any]) -> "RunSettings":
+        """A copy. A new preset keeps the departures from the old one."""
+        kept = {name: value for name, value in self.to_dict().items() if name not in _AGENT}
+        return self.from_dict(kept | self.departures() | dict(changes))
+
+    def to_toml(self) -> str:
+        """Every setting that has a value, and a None only where it overrides the preset."""
+        overrides = self.departures()
+        values = {
+            key: value for key, value in self.to_dict().items() if value is not None or key in overrides
+        }
+        heading = f"# Written by voql-torch {__version__}. `voql train --config FILE` repeats the run.\n"
+        return heading + tomli_w.dumps(_encode({"version": VERSION} | values))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "RunSettings":
+        try:
+            given = _decode(tomllib.loads(_text(Path(path).read_bytes())))
+            if (version := coerce("version", given.pop("version", VERSION), PositiveInt)) > VERSION:
+                raise VOQLError(f"its version {version} is newer than this library's: upgrade voql-torch")
+            return cls.from_dict(given)
+        except OSError as error:
+            raise VOQLError(f"cannot read {path}: {error.strerror}") from error
+        except UnicodeError as error:
+            raise VOQLError(f"{path} is not UTF-8 or UTF-16 text: save it as UTF-8") from error
+        except tomllib.TOMLDecodeError as error:
+            raise VOQLError(f"{path} is not valid TOML: {error}") from error
+        except VOQLError as error:
+            raise VOQLError(f"{path}: {error}") from error
+
+
+_OWN = ("env", "env_args", "seed", "preset")
+_SCHEDULE = [item.name for item in fields(Schedule)]
+_AGENT = [item.name for item in fields(Config)]
+
+
+def _text(data: bytes) -> str:
+    marks = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_LE, codecs.BOM_BE)}
+    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        # No mark, but the first character is ASCII in any valid file.
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    return data.decode(encoding).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encode(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    match value:
+        case None:
+            return _NONE
+        case dict() if all(isinstance(key, str) for key in value):
+            return {key: _encode(item) for key, item in value.items()}
+        case list() | tuple():
+            return [_encode(item) for item in value]
+        case os.PathLike():
+            return os.fspath(value)
+        case bool() | int() | float() | str():
+            return value
+    raise VOQLError(f"env_args holds numbers, strings, booleans, lists and named tables, not {value!r}")
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _decode(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    return None if value == _NONE else value

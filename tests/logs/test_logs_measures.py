@@ -1,0 +1,94 @@
+"""The logged numbers against plain calculations, the pictures' geometry, and the budget."""
+
+import io
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from voql_torch import VOQL, Config, LinearFeatures
+from voql_torch.logs import budget, eluder_curve
+from voql_torch.logs.drawing import Axis, heat_map
+from voql_torch.logs.measures import pair_bonuses
+
+PHI = LinearFeatures(lambda x, a: [0.5, x / 10, a / 2])
+NEURAL = Config(function_class="neural", fourier_features=4, trunk_features=4, trunk_steps=2, table_scale=0)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[(Config(), None), (Config.paper(), None), (Config(), PHI), (Config.paper(), PHI), (NEURAL, None)],
+    ids=["table", "table_by_level", "linear", "linear_by_level", "neural"],
+)
+def agent(request):
+    config, features = request.param
+    return VOQL(gym.make("voql/RiverSwim-v0", horizon=6), config, seed=0, features=features).learn(90)
+
+
+def samples(agent):
+    """Each planned step's group, pair, whole feature vector and σ̄."""
+    store, planner, actions = agent.learner.store, agent.learner.planner, agent.task.problem.actions
+    for step in range(planner.extent.steps):
+        pair = store.transitions["pair"][store.steps["transition"][step]]
+        observation, action = store.pairs["observation"][pair], store.pairs["action"][pair]
+        if planner.recipe.table:
+            phi = np.eye(len(store.observations))[observation]
+        else:
+            phi = (
+                planner.plan.features(torch.tensor(store.observations["row"][[observation]]))[0]
+                .detach()
+                .numpy()
+            )
+        phi = phi[action] if phi.ndim == 2 else np.kron(np.eye(actions)[action], phi)
+        sigma = store.steps["sigma"][step] if agent.config.weights == "arrival" else planner.plan.sigma[pair]
+        yield store.pairs["group"][pair], pair, phi, sigma
+
+
+def test_the_eluder_curve_and_the_bonuses_follow_their_definitions(agent):
+    plan, grams, terms = agent.learner.planner.plan, {}, []
+    for group, _, phi, sigma in samples(agent):
+        gram = grams.setdefault(group, plan.radii.ridge * np.eye(len(phi)))
+        terms.append(min(1, phi @ np.linalg.solve(gram, phi) / sigma**2))
+        gram += np.outer(phi, phi) / sigma**2
+    assert len(grams) == (1 if agent.config.pool_levels else 6)
+    np.testing.assert_allclose(eluder_curve(agent), np.cumsum(terms) / len(grams), rtol=1e-3)
+
+    bonuses = pair_bonuses(agent.learner.planner)[0]
+    for group, pair, phi, _ in samples(agent):
+        width = np.sqrt(phi @ np.linalg.solve(grams[group], phi))
+        assert bonuses[pair] == pytest.approx(plan.optimism.optimistic * width, rel=1e-2)
+
+
+def test_no_data_has_an_empty_curve():
+    assert eluder_curve(VOQL("voql/RiverSwim-v0", seed=0)).shape == (0,)
+
+
+def test_a_heat_map_has_x_to_the_right_and_y_upward():
+    cells = np.array([[0.0, np.nan], [0.0, 1.0]])
+    picture = Image.open(io.BytesIO(heat_map("t", cells, Axis("x", 0, 1), Axis("y", 0, 1), "z"))).convert(
+        "RGB"
+    )
+    (top_left, top_right), (bottom_left, bottom_right) = (
+        [picture.getpixel((x, y)) for x in (130, 250)] for y in (80, 190)
+    )
+    assert len(set(top_left)) == 1, "grey"
+    assert bottom_left == bottom_right and sum(bottom_left) < sum(top_right) and len(set(top_right)) > 1
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_job_keeps_to_its_share_and_has_the_last_word(linear, monkeypatch):
+    clock, turns = [0.0], []
+    monkeypatch.setattr(budget.time, "process_time", lambda: clock[0])
+
+    def work():
+        turns.append((step, step * 0.005 if linear else 2.0))
+        clock[0] += turns[-1][1]
+
+    job = budget.Job(work, share=0.02, guess=2.0, linear=linear)
+    for step in range(1, 2001):
+        clock[0] += 1
+        job.offer(step, final=step == 2000)
+        assert sum(cost for _, cost in turns) <= 0.02 * clock[0]
+    assert len(turns) > 3 and turns[-1][0] == 2000

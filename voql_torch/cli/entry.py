@@ -1,5 +1,6 @@
 """Finds the command, and turns how it ends into output and an exit code."""
 
+import io
 import os
 import signal
 import sys
@@ -24,6 +25,9 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 1 for a failed run or write, 2 for wrong input, or 128 plus the number of a signal."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
+        # The help has Greek letters, which a Windows pipe cannot encode.
+        sys.stdout.reconfigure(errors="replace")
     try:
         with short_warnings():
             return _dispatch(arguments)

@@ -90,9 +90,9 @@ def _parse(command: str, kind: type[T], arguments: Sequence[str], **options: Any
 
 
 def _one_line(box: str) -> str:
-    """tyro draws a box: a title, the cause, and advice below a rule."""
+    """tyro draws a box: a title, the cause, and advice below a rule. Without UTF-8 its rules are hyphens."""
     lines = re.sub(r"\x1b\[[\d;]*m", "", box).strip().splitlines()
-    cause = re.split(r"─{3,}|-{3,}|For full helptext", " ".join(lines[1:]))[0]
+    cause = re.split(r"─{3,}|-{3,}|For full helptext", " ".join(lines[1:]).lstrip("-"))[0]
     cause = " ".join(re.sub(r"[\u2500-\u257f]", " ", cause).split()) or " ".join(lines)
     cause = re.sub(r"^Error parsing (\w+: )?", "", cause)
     return re.sub(

@@ -25,17 +25,20 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
     def pack(value: Any, name: str) -> Any:
         if isinstance(value, np.ndarray | Tensor):
-            tensor = torch.as_tensor(value).detach()
-            tensors[name] = tensor.to("cpu", memory_format=torch.contiguous_format, copy=True)
+            tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
+            # A tensor is copied too, since safetensors refuses two that share memory.
+            copy = isinstance(value, Tensor)
+            tensors[name] = tensor.to("cpu", memory_format=torch.contiguous_format, copy=copy)
             return {"$tensor" if isinstance(value, Tensor) else "$array": name}
         if isinstance(value, dict):
             return {key: pack(item, f"{name}/{key}".lstrip("/")) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [pack(item, f"{name}/{i}") for i, item in enumerate(value)]
+        value = value.item() if isinstance(value, np.generic) else value
         return {"$float": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
 
     header = {"version": VERSION, "state": pack(state, "")}
-    header["crc32"] = _checksum(tensors)
+    header["crc32"] = _checksum(header["state"], tensors)
     write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header, allow_nan=False)}))
 
 
@@ -49,7 +52,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise VOQLError(f"{path} is cut off, damaged or not a safetensors file ({error})") from error
-    if _checksum(tensors) != header.get("crc32"):
+    if _checksum(header.get("state"), tensors) != header.get("crc32"):
         raise VOQLError(f"{path} is damaged: its data does not match its checksum")
 
     def unpack(value: Any) -> Any:
@@ -82,13 +85,14 @@ def _header(path: str | os.PathLike[str], metadata: dict[str, str]) -> dict[str,
         raise VOQLError(f"{path} is damaged: its header cannot be read") from error
     if newer:
         raise VOQLError(
-            f"{path} has format version {header['version']}, newer than this library's {VERSION}: upgrade voql-torch"
+            f"{path} has format version {header['version']}, newer than this library's {VERSION}: "
+            "upgrade voql-torch"
         )
     return header
 
 
-def _checksum(tensors: dict[str, Tensor]) -> int:
-    checksum = 0
+def _checksum(state: Any, tensors: dict[str, Tensor]) -> int:
+    checksum = zlib.crc32(json.dumps(state).encode())
     for name in sorted(tensors):
         if tensors[name].numel():
             checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)

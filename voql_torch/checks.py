@@ -3,7 +3,7 @@
 import difflib
 import math
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -46,16 +46,13 @@ def coerce(name: str, value: Any, kind: Any) -> Any:
             if isinstance(limits, Range) and value not in limits:
                 raise VOQLError(f"{name} must be in {limits}, not {value}")
         return value
-    if origin is tuple:
-        if (
-            isinstance(value, str)
-            or not isinstance(value, Iterable)
-            or len(items := list(value)) != len(arguments)
-        ):
-            raise VOQLError(f"{name} must be {len(arguments)} numbers, not {value!r}")
-        return tuple(coerce(name, item, inner) for item, inner in zip(items, arguments, strict=True))
     if getattr(value, "ndim", None) == 0:
         value = value.item()
+    if origin is tuple:
+        ordered = isinstance(value, Iterable) and not isinstance(value, str | bytes | Set | Mapping)
+        if not ordered or len(items := list(value)) != len(arguments):
+            raise VOQLError(f"{name} must be {len(arguments)} numbers, not {value!r}")
+        return tuple(coerce(name, item, inner) for item, inner in zip(items, arguments, strict=True))
     if origin is Literal:
         if not isinstance(value, str) or value not in arguments:
             raise VOQLError(f"{name} must be one of {', '.join(arguments)}, not {value!r}")
@@ -86,6 +83,6 @@ def check_keys(given: Iterable[str], known: Collection[str], what: str = "settin
     """Refuses an unknown key, naming the nearest known one."""
     for key in given:
         if key not in known:
-            nearest = difflib.get_close_matches(key, known, n=1, cutoff=0.4)
+            nearest = difflib.get_close_matches(str(key), known, n=1, cutoff=0.4)
             hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known)}"
             raise VOQLError(f"unknown {what} {key!r}: {hint}")

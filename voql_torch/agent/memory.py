@@ -43,9 +43,9 @@ def check_memory(config: Config, problem: Problem, steps: int) -> None:
     limit = _machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
     if (needed := estimate_bytes(config, problem, steps)) > limit:
         raise VOQLError(
-            f"{steps:,} steps with {problem.actions:,} actions and a horizon of {problem.horizon:,} need an estimated "
-            f"{needed / 1e9:,.1f} GB, above the limit of {limit / 1e9:,.1f} GB: take fewer steps, actions or features, "
-            "or raise memory_limit_gb if most observations recur"
+            f"{steps:,} steps with {problem.actions:,} actions and a horizon of {problem.horizon:,} need an "
+            f"estimated {needed / 1e9:,.1f} GB, above the limit of {limit / 1e9:,.1f} GB: take fewer steps, "
+            "actions or features, or raise memory_limit_gb if most observations recur"
         )
 
 
@@ -53,6 +53,7 @@ def _machine_bytes() -> float:
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)

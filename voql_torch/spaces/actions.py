@@ -1,7 +1,7 @@
 """Every finite action space, and a grid over a bounded Box, as the indices 0 … A − 1."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -29,11 +29,11 @@ class Actions:
         self._axes: list[Sequence[Any]] = []
         self.count = 1
         for _, leaf in leaves(space):
-            for axis in _axes(leaf, bins):
+            for axis in _axes(leaf, min(bins, MAX_ACTIONS + 1)):
                 self.count *= len(axis)
                 if self.count > MAX_ACTIONS:
                     raise VOQLError(
-                        f"{space} has more joint actions than the limit of {MAX_ACTIONS:,}: "
+                        f"{_one_line(space)} has more joint actions than the limit of {MAX_ACTIONS:,}: "
                         "offer fewer with a wrapper or, for a Box, lower action_bins"
                     )
                 self._axes.append(axis)
@@ -43,74 +43,98 @@ class Actions:
         """The action as the environment takes it: a Python int for Discrete, and otherwise a new array."""
         if isinstance(self.space, spaces.Discrete):
             return int(self.space.start) + index
-        places = np.unravel_index(index, self._sizes)
-        return _build(self.space, (axis[place] for axis, place in zip(self._axes, places, strict=True)))
+        values = []
+        for axis in reversed(self._axes):
+            index, place = divmod(index, len(axis))
+            values.append(axis[place])
+        return _build(self.space, reversed(values))
 
     def batch(self, indices: Sequence[int]) -> Any:
         """The actions laid out as a vector environment takes them."""
+        actions = [self[i] for i in indices]
         if isinstance(self.space, spaces.Discrete):
-            return np.asarray(indices, dtype=self.space.dtype) + self.space.start
-        return concatenate(
-            self.space, [self[i] for i in indices], create_empty_array(self.space, len(indices))
-        )
+            return np.array(actions, dtype=self.space.dtype)
+        return concatenate(self.space, actions, create_empty_array(self.space, len(indices)))
 
     def index(self, action: Any) -> int:
         """The index of an action, or for a real Box of the nearest on the grid."""
-        places, axes = [], iter(self._axes)
-        for path, leaf in leaves(self.space):
-            values = np.ravel(pick(action, path))
-            if len(values) != math.prod(leaf.shape or ()):
-                raise VOQLError(f"the action {action!r} does not fit {self.space}")
-            for value, axis in zip(values, axes, strict=False):
-                distances = np.abs(np.asarray(axis, dtype=float) - value)
-                if not distances.min() <= (0 if isinstance(axis, range) else np.finfo(float).max):
-                    raise VOQLError(f"the action {action!r} is outside {self.space}")
-                places.append(int(distances.argmin()))
-        return int(np.ravel_multi_index(places, self._sizes))
+        index = 0
+        try:
+            values = [
+                value for path, leaf in leaves(self.space) for value in _parts(leaf, pick(action, path))
+            ]
+            for value, axis in zip(values, self._axes, strict=True):
+                index = index * len(axis) + _place(axis, value)
+        except (TypeError, ValueError, LookupError) as error:
+            raise VOQLError(f"the action {_one_line(action)} is not in {_one_line(self.space)}") from error
+        return index
 
     def mask(self, given: Any) -> Mask | None:
         """Which joint actions are allowed, or None for all.
 
-        Takes one flag for each joint action, or the flags of each component, end to end or as a tuple.
-        A mask that allows nothing, as at an episode's end, counts as none.
+        Takes the flags of each component, end to end or nested as the space is, or else one flag for each
+        joint action. A mask that allows nothing, as at an episode's end, counts as none.
         """
         if given is None:
             return None
-        by_component = isinstance(given, tuple) and np.ndim(given[0]) > 0
-        flags = (np.concatenate([np.ravel(part) for part in given]) if by_component else np.ravel(given)) != 0
-        if by_component or len(flags) != self.count:
-            if len(flags) != sum(self._sizes):
-                raise VOQLError(
-                    f"an action mask has {len(flags)} entries, but {self.space} has {self.count} actions"
-                )
-            flags = reduce(np.logical_and.outer, np.split(flags, np.cumsum(self._sizes)[:-1])).ravel()
-        return flags if flags.any() and not flags.all() else None
+        try:
+            flags = _flags(self.space, given)
+        except (TypeError, ValueError, LookupError) as error:
+            raise VOQLError(f"the action mask {_one_line(given)} is not made of flags") from error
+        if len(self._sizes) > 1 and len(flags) == sum(self._sizes):
+            parts = np.split(flags, np.cumsum(self._sizes)[:-1])
+            flags = reduce(lambda left, right: np.logical_and.outer(left, right).ravel(), parts)
+        elif len(flags) != self.count:
+            raise VOQLError(
+                f"an action mask has {len(flags)} entries, "
+                f"but {_one_line(self.space)} has {self.count} actions"
+            )
+        return flags if 0 < np.count_nonzero(flags) < self.count else None
+
+
+class _Choices(Sequence[Any]):
+    """The one axis of a OneOf: each action of each alternative, as (alternative, action)."""
+
+    def __init__(self, space: spaces.OneOf, bins: int) -> None:
+        self.children = [Actions(child, bins) for child in space.spaces]
+        self.pairs = [(i, j) for i, child in enumerate(self.children) for j in range(child.count)]
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, place: Any) -> Any:
+        i, j = self.pairs[place]
+        return np.int64(i), self.children[i][j]
 
 
 def _axes(space: spaces.Space[Any], bins: int) -> Iterator[Sequence[Any]]:
     if isinstance(space, spaces.Discrete):
-        yield range(int(space.start), int(space.start) + int(space.n))
+        yield _whole_numbers(space.start, space.n)
     elif isinstance(space, spaces.MultiDiscrete):
-        yield from (
-            range(int(s), int(s) + int(n)) for s, n in zip(space.start.flat, space.nvec.flat, strict=True)
-        )
+        yield from map(_whole_numbers, space.start.flat, space.nvec.flat)
     elif isinstance(space, spaces.MultiBinary):
         yield from (range(2) for _ in range(math.prod(space.shape)))
+    elif isinstance(space, spaces.OneOf):
+        yield _Choices(space, bins)
     elif not isinstance(space, spaces.Box):
         raise VOQLError(
             f"{type(space).__name__} actions are not supported: map them to a finite space with a wrapper"
         )
-    elif not space.is_bounded() or max(-float(space.low.min()), float(space.high.max())) > 1e18:
+    elif not space.is_bounded() or np.abs([space.low, space.high], dtype=float).max(initial=0) > 1e18:
         raise VOQLError(
-            f"the actions {space} are unbounded, and the limit is a grid of {MAX_ACTIONS:,} joint actions: "
-            "give them finite bounds with gymnasium.wrappers.TransformAction"
+            f"the actions {_one_line(space)} are unbounded, and the limit is a grid of {MAX_ACTIONS:,} "
+            "joint actions: give them finite bounds with gymnasium.wrappers.TransformAction"
         )
     else:
         for low, high in zip(space.low.flat, space.high.flat, strict=True):
             if np.issubdtype(space.dtype, np.floating):
                 yield np.linspace(float(low), float(high), bins if high > low else 1).tolist()
             else:
-                yield range(int(low), int(high) + 1)
+                yield _whole_numbers(low, int(high) - int(low) + 1)
+
+
+def _whole_numbers(start: Any, count: Any) -> range:
+    return range(int(start), int(start) + min(int(count), MAX_ACTIONS + 1))
 
 
 def _build(space: spaces.Space[Any], values: Iterator[Any]) -> Any:
@@ -118,7 +142,41 @@ def _build(space: spaces.Space[Any], values: Iterator[Any]) -> Any:
         return {key: _build(child, values) for key, child in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
         return tuple(_build(child, values) for child in space.spaces)
-    if isinstance(space, spaces.Discrete):
-        return int(next(values))
+    if isinstance(space, spaces.Discrete | spaces.OneOf):
+        return next(values)
     shape = space.shape or ()
     return np.array([next(values) for _ in range(math.prod(shape))], dtype=space.dtype).reshape(shape)
+
+
+def _parts(space: spaces.Space[Any], action: Any) -> list[Any]:
+    if isinstance(space, spaces.OneOf):
+        return [action]
+    return np.reshape(np.asarray(action), math.prod(space.shape or ())).tolist()
+
+
+def _place(axis: Sequence[Any], value: Any) -> int:
+    if isinstance(axis, _Choices):
+        return axis.pairs.index((value[0], axis.children[value[0]].index(value[1])))
+    if isinstance(axis, range):
+        return axis.index(value)
+    return int(np.abs(np.subtract(axis, np.asarray_chkfinite(value))).argmin())
+
+
+def _flags(space: spaces.Space[Any] | None, given: Any) -> Mask:
+    """A nested mask, end to end. A dict's parts go in the order of the space's keys."""
+    parts: Any
+    if isinstance(given, Mapping) and isinstance(space, spaces.Dict):
+        parts = [(child, given[key]) for key, child in space.spaces.items()]
+    elif isinstance(given, tuple | list) and len(given) and not np.isscalar(given[0]):
+        children = space.spaces if isinstance(space, spaces.Tuple) else [None] * len(given)
+        parts = zip(children, given, strict=True)
+    elif (flags := np.asarray(given)).dtype.kind in "biuf":
+        return flags.ravel() != 0
+    else:
+        raise TypeError
+    return np.concatenate([_flags(child, part) for child, part in parts])
+
+
+def _one_line(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 120 else f"{text[:120]} …"

@@ -2,93 +2,128 @@
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
+from numpy.typing import NDArray
 
 from voql_torch.errors import VOQLError
+from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.observations import unbatch
 from voql_torch.spaces.registry import make_env
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
-_LIMIT_NAMES = ("max_steps", "max_episode_steps", "horizon")
+Info = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+"""A vector's is a dict of batches or, under DictInfoToList, a list of dicts."""
+_LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_episode_length", "horizon")
 _PROBES = 16
 
 
 class Environments:
-    """Attributes:
-    autoreset: None for a single environment, and otherwise "NextStep", "SameStep" or "Disabled".
+    """Makes the environment if it is given an id, and then owns it.
+
+    Attributes:
+        autoreset: "NextStep", "SameStep" or "Disabled" for a vector. For a single environment it is None,
+            or "NextStep" under the Autoreset wrapper.
     """
 
-    def __init__(self, env: "str | AnyEnv") -> None:
+    def __init__(self, env: "str | AnyEnv", owned: bool = False) -> None:
         self.env: Any = make_env(env) if isinstance(env, str) else env
+        self._owned = owned or isinstance(env, str)
+        self.is_vector = isinstance(self.env, VectorEnv)
         self.autoreset: str | None = None
-        if isinstance(self.env, VectorEnv):
+        if self.is_vector:
             # The attribute first: `metadata` can be shared by all vectors of one environment class.
-            mode = getattr(self.env.unwrapped, "autoreset_mode", None) or self.env.metadata.get(
-                "autoreset_mode"
-            )
+            mode = getattr(self.env.unwrapped, "autoreset_mode", self.env.metadata.get("autoreset_mode"))
             self.autoreset = getattr(mode, "value", mode) or "NextStep"
-            self.count = self.env.num_envs
-            self.observation_space, self.action_space = (
-                self.env.single_observation_space,
-                self.env.single_action_space,
-            )
+            self.count: int = self.env.num_envs
+            self.observation_space = self.env.single_observation_space
+            self.action_space = self.env.single_action_space
         elif isinstance(self.env, gym.Env):
+            if any(isinstance(wrapper, gym.wrappers.Autoreset) for wrapper in _wrappers(self.env)):
+                self.autoreset = "NextStep"
             self.count = 1
             self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
         else:
-            raise VOQLError(
-                f"env must be an id, a gymnasium Env or a gymnasium VectorEnv, not {type(env).__name__}"
-            )
+            raise VOQLError(f"env must be an id, a gymnasium Env or a gymnasium VectorEnv, not {type(env)}")
         self._masks = self._has("action_masks")
 
-    @property
-    def is_vector(self) -> bool:
-        return self.autoreset is not None
-
-    def split(self, observation: Any) -> list[Any]:
-        if not self.is_vector:
-            return [observation]
-        return [unbatch(self.observation_space, observation, i) for i in range(self.count)]
+    def close(self) -> None:
+        """Leaves an environment of the user's open."""
+        if self._owned:
+            self.env.close()
 
     def example(self) -> Any:
         """A real observation. It resets the environment."""
         return copy.deepcopy(self.split(self.env.reset(seed=0)[0])[0])
 
-    def masks(self, info: Mapping[str, Any] | None) -> list[Any]:
-        """Each environment's action mask or None, from `info["action_mask"]` or else `action_masks()`."""
-        if info is not None and "action_mask" in info:
-            return self.masks_in(info)
-        if not self._masks:
-            return [None] * self.count
-        return self._attributes("action_masks")
+    def reset(self, seed: int, actions: Actions) -> tuple[Any, Info]:
+        """Resets every member."""
+        # Without shared memory, a worker of AsyncVectorEnv keeps its pending autoreset through `reset`, and
+        # would swallow the next action. A step in which nothing ends leaves none pending.
+        if self.autoreset == "NextStep" and getattr(self.env.unwrapped, "shared_memory", True) is False:
+            info = self.env.reset(seed=seed)[1]
+            for _ in range(_PROBES):
+                masks = map(actions.mask, self.masks(info))
+                allowed = actions.batch([0 if mask is None else int(mask.argmax()) for mask in masks])
+                *_, terminated, truncated, info = self.env.step(allowed)
+                if not (any(terminated) or any(truncated)):
+                    break
+        return self.env.reset(seed=seed)
 
-    def masks_in(self, info: Mapping[str, Any]) -> list[Any]:
-        if not self.is_vector or "action_mask" not in info:
-            return [info.get("action_mask")] * self.count
-        given = info.get("_action_mask", np.ones(self.count, bool))
-        return [mask if present else None for mask, present in zip(info["action_mask"], given, strict=True)]
-
-    def reset_finished(self, done: Any, info: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def reset_finished(self, done: Any, info: Info) -> tuple[Any, Info]:
         """Resets some members of a vector without autoreset. The others keep their masks from `info`."""
-        observation, fresh = self.env.reset(options={"reset_mask": np.array(done)})
-        masks = [
-            new if reset else old
-            for reset, old, new in zip(done, self.masks(info), self.masks(fresh), strict=True)
-        ]
-        return observation, {"action_mask": masks}
+        before = self.masks(info)
+        observation, fresh = self.env.reset(options={"reset_mask": np.array(done, bool)})
+        masks = zip(done, before, self.masks(fresh), strict=True)
+        return observation, [{"action_mask": new if reset else old} for reset, old, new in masks]
+
+    def split(self, observation: Any) -> list[Any]:
+        if not self.is_vector:
+            return [observation]
+        try:
+            return [unbatch(self.observation_space, observation, i) for i in range(self.count)]
+        except (TypeError, ValueError, LookupError) as error:
+            raise VOQLError(f"the observation is not a batch of {self.count}: {error!r}") from error
+
+    def numbers(self, name: str, values: Any) -> NDArray[np.float64]:
+        """A step's rewards or flags, one for each environment, however they were packed."""
+        try:
+            return np.array(values, float).reshape(self.count)
+        except (TypeError, ValueError):
+            wanted = f"{self.count} numbers" if self.is_vector else "one number"
+            raise VOQLError(f"{name} must be {wanted}, not {' '.join(repr(values).split())}") from None
+
+    def entry(self, info: Info, key: str, member: int) -> Any:
+        """One environment's entry of `info`, or None."""
+        if info is None:
+            return None
+        if not isinstance(info, Mapping):
+            return info[member].get(key)
+        return _member(info, key, member) if self.is_vector else info.get(key)
+
+    def masks(self, info: Info) -> list[Any]:
+        """Each environment's action mask or None, from `info["action_mask"]` or else `action_masks()`."""
+        masks = [self.entry(info, "action_mask", i) for i in range(self.count)]
+        if self._masks and all(mask is None for mask in masks):
+            return self._attributes("action_masks")
+        return masks
 
     def time_limit(self) -> int | None:
         """The limit that the spec or a TimeLimit wrapper enforces."""
-        specs = self._attributes("spec") if self._has("spec") else [self.env.spec]
-        limits = [getattr(spec, "max_episode_steps", None) for spec in specs]
-        if not any(limits) and self._has("_max_episode_steps"):
-            limits = self._attributes("_max_episode_steps")
-        return _largest(limits)
+        if not self.is_vector:
+            limits = [
+                w._max_episode_steps for w in _wrappers(self.env) if isinstance(w, gym.wrappers.TimeLimit)
+            ]
+            limits = sorted(limits)[:1]
+        else:
+            # Not the members' specs, which a worker process may be unable to pickle.
+            name = next(filter(self._has, ("_max_episode_steps", "max_episode_steps")), None)
+            limits = [] if name is None else self._attributes(name)
+        return _largest(limits or [getattr(self.env.spec, "max_episode_steps", None)])
 
     def declared_limit(self) -> int | None:
         """A limit that the environment keeps itself. One that is set by `reset` is the largest of several."""
@@ -107,30 +142,37 @@ class Environments:
 
     def _has(self, name: str) -> bool:
         if not self.is_vector:
-            return _has_attribute(self.env, name)
+            return self.env.has_wrapper_attr(name)
+        if not hasattr(self.env.unwrapped, "call"):
+            return hasattr(self.env.unwrapped, name)
         # Asking a worker process for an attribute that it lacks would shut it down.
-        if hasattr(self.env.unwrapped, "envs"):
-            return all(_has_attribute(env, name) for env in self.env.unwrapped.envs)
-        return hasattr(self.env.unwrapped, "call") and all(self.env.unwrapped.call("has_wrapper_attr", name))
+        return all(self.env.unwrapped.call("has_wrapper_attr", name))
 
     def _attributes(self, name: str) -> list[Any]:
         """Each environment's attribute, called if it is a method."""
-        if self.is_vector:
+        if self.is_vector and hasattr(self.env.unwrapped, "call"):
             return list(self.env.unwrapped.call(name))
-        value = self.env.get_wrapper_attr(name)
-        return [value() if callable(value) else value]
+        value = getattr(self.env.unwrapped, name) if self.is_vector else self.env.get_wrapper_attr(name)
+        value = value() if callable(value) else value
+        # A vector with no members of its own has a batch, or one value for all.
+        return list(value) if self.is_vector and np.iterable(value) else [value] * self.count
 
 
-def _has_attribute(env: gym.Env[Any, Any], name: str) -> bool:
-    try:
-        env.get_wrapper_attr(name)
-    except AttributeError:
-        return False
-    return True
+def _wrappers(env: Any) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]:
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def _member(info: Mapping[str, Any], key: str, member: int) -> Any:
+    """A vector batches nested dicts key by key, with `_key` telling which members gave one."""
+    if key not in info or (f"_{key}" in info and not info[f"_{key}"][member]):
+        return None
+    if not isinstance(batch := info[key], Mapping):
+        return batch[member]
+    return {name: _member(batch, name, member) for name in batch}
 
 
 def _largest(limits: list[Any]) -> int | None:
-    return max(
-        (int(limit) for limit in limits if isinstance(limit, numbers.Real) and 0 < float(limit) < np.inf),
-        default=None,
-    )
+    usable = [limit for limit in limits if isinstance(limit, numbers.Real) and 1 <= float(limit) < np.inf]
+    return max(map(int, map(float, usable)), default=None)

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 from PIL import Image
 
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 from voql_torch.features.layout import Layout
 
 DIGIT = 256
@@ -24,6 +24,8 @@ GRID_CODES = 16
 LARGEST_GRID = 32
 LARGEST_PICTURE = 64
 """Pictures are shrunk to this height and width."""
+PICTURE_RANGES = ((0, 255), (0, 1), (-1, 1))
+"""Other bounds do not say how fine the values are, so rounding to a byte could erase them."""
 TEXT_COLUMNS = 128
 MAX_NUMBERS = 100_000
 """The most inputs of one observation, with each code counted as its one-hot columns."""
@@ -46,7 +48,7 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         return _codes(space.nvec.ravel(), space.start.ravel())
     if isinstance(space, spaces.MultiBinary):
         size = check_size(math.prod(space.shape))
-        return Leaf(Layout(low=(0.0,) * size, high=(1.0,) * size), _flat(size), values=2 ** min(size, 64))
+        return Leaf(Layout(low=(0.0,) * size, high=(1.0,) * size), _flat(size), values=2.0 ** min(size, 64))
     if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
         return Leaf(Layout(low=(0.0,) * TEXT_COLUMNS, high=(1.0,) * TEXT_COLUMNS), _text)
     if not isinstance(space, spaces.Box):
@@ -56,12 +58,10 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         )
     size = math.prod(space.shape)
     if is_grid:
-        return Leaf(Layout(categories=(GRID_CODES,) * size), _flat(size))
+        return _grid(size)
     if _is_picture(space):
         return _picture(space)
-    check_size(size)
-    low, high = (tuple(bound.ravel().astype(float).tolist()) for bound in (space.low, space.high))
-    return Leaf(Layout(low=low, high=high), _flat(size), fits_a_byte=space.dtype in (np.uint8, np.bool_))
+    return _numbers(space)
 
 
 def may_be_grid(space: spaces.Space[Any]) -> bool:
@@ -71,6 +71,7 @@ def may_be_grid(space: spaces.Space[Any]) -> bool:
         and space.dtype == np.uint8
         and len(space.shape) in (3, 4)
         and max(space.shape) <= LARGEST_GRID
+        and 0 < math.prod(space.shape) * GRID_CODES <= MAX_NUMBERS
     )
 
 
@@ -81,7 +82,7 @@ def looks_like_grid(observation: Any) -> bool:
 def check_size(size: int) -> int:
     if size > MAX_NUMBERS:
         raise VOQLError(
-            f"an observation has {size:,} inputs, above the limit of {MAX_NUMBERS:,}: reduce it with a wrapper"
+            f"an observation has {size:,} inputs, above the limit of {MAX_NUMBERS:,}: use a wrapper"
         )
     return size
 
@@ -90,7 +91,39 @@ def _flat(size: int) -> Callable[[Any], NDArray[Any]]:
     return lambda observation: np.asarray(observation).reshape(size)
 
 
+def _numbers(space: spaces.Box) -> Leaf:
+    size = check_size(math.prod(space.shape))
+    low, high, flat = space.low.ravel().astype(float), space.high.ravel().astype(float), _flat(size)
+    with np.errstate(all="ignore"):
+        values = math.inf if space.dtype.kind == "f" else float(np.prod(high - low + 1))
+        # Far from 0, a narrow range would collapse in float32.
+        origin = np.where(np.abs(low) > 1e4 * (high - low + (high == low) * np.abs(low)), low, 0)
+    layout = Layout(low=tuple((low - origin).tolist()), high=tuple((high - origin).tolist()))
+    if origin.any():
+        return Leaf(layout, lambda observation: flat(observation) - origin, False, values)
+    return Leaf(layout, flat, space.dtype in (np.uint8, np.bool_), values)
+
+
+def _grid(size: int) -> Leaf:
+    flat, warned = _flat(size), False
+
+    def encode(observation: Any) -> NDArray[Any]:
+        nonlocal warned
+        codes = flat(observation)
+        if not warned and codes.max() >= GRID_CODES:
+            warned = True
+            warn(
+                f"a uint8 observation was taken for a grid of category codes, since the first stayed below "
+                f"{GRID_CODES}, and now holds {codes.max()}: if it is a picture, give it as floats in [0, 1]"
+            )
+        return codes
+
+    return Leaf(Layout(categories=(GRID_CODES,) * size), encode)
+
+
 def _codes(sizes: NDArray[Any], starts: NDArray[Any]) -> Leaf:
+    check_size(len(sizes))
+    sizes, starts = sizes.astype(np.int64), starts.astype(np.int64)
     source, divisors, categories = [], [], []
     for i, size in enumerate(sizes.tolist()):
         divisor = 1
@@ -107,7 +140,7 @@ def _codes(sizes: NDArray[Any], starts: NDArray[Any]) -> Leaf:
             raise ValueError(f"{observation} is outside its space")
         return codes.astype(np.int64)[source_array] // divisor_array % DIGIT
 
-    return Leaf(Layout(categories=tuple(categories)), encode, values=math.prod(sizes.tolist()))
+    return Leaf(Layout(categories=tuple(categories)), encode, values=math.prod(map(float, sizes)))
 
 
 @lru_cache(maxsize=4096)
@@ -128,14 +161,21 @@ def _is_picture(space: spaces.Box) -> bool:
     side = sorted(space.shape)[-2]
     if space.dtype == np.uint8 and space.high.min() == 255:
         return side >= (16 if len(space.shape) == 2 else 4)
-    same_bounds = space.is_bounded() and np.ptp(space.low) == np.ptp(space.high) == 0
-    return len(space.shape) > 2 and side >= 16 and bool(same_bounds)
+    bounds = space.low.min(), space.high.max()
+    uniform = bounds == (space.low.max(), space.high.min())
+    return len(space.shape) > 2 and side >= 16 and uniform and bounds in PICTURE_RANGES
+
+
+def _channels_last(shape: tuple[int, ...]) -> bool:
+    """The channels are the odd one out beside a square, and otherwise the shorter end."""
+    if len(shape) == 2 or shape[-2] == shape[-1]:
+        return False
+    return shape[-3] == shape[-2] or shape[-1] < shape[-3]
 
 
 def _picture(space: spaces.Box) -> Leaf:
     """Stacked frames become channels."""
-    shape = space.shape
-    channels_last = len(shape) > 2 and shape[-1] < shape[-3]
+    shape, channels_last = space.shape, _channels_last(space.shape)
     height, width = shape[-3:-1] if channels_last else shape[-2:]
     small = min(height, LARGEST_PICTURE), min(width, LARGEST_PICTURE)
     channels = math.prod(shape) // (height * width)
@@ -143,7 +183,10 @@ def _picture(space: spaces.Box) -> Leaf:
     low, span = float(space.low.min()), float(space.high.max()) - float(space.low.min())
 
     def encode(observation: Any) -> NDArray[np.uint8]:
-        picture = np.asarray(observation).reshape(shape)
+        picture = np.asarray(observation)
+        if picture.squeeze().shape != tuple(side for side in shape if side != 1):
+            raise ValueError(f"it has the shape {picture.shape}, and its space {shape}")
+        picture = picture.reshape(shape)
         if picture.dtype != np.uint8 or span != 255:
             if not np.isfinite(picture).all():
                 raise ValueError("it holds NaN or infinity")

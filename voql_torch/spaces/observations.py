@@ -15,14 +15,17 @@ from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_
 
 Row = NDArray[Any]
 Path = tuple[int | str, ...]
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
 LARGEST_TABLE = 5_000
-"""Several codes with at most this many joint values make a table. One code always does."""
+"""A space with at most this many observations makes a table. One Discrete always does."""
 
 
 class Encoder(Protocol):
     layout: Layout
     dtype: type
     tabular: bool
+    values: float
+    """How many observations there are."""
 
     def __call__(self, observation: Any, level: int) -> Row:
         """A new array. Raises ValueError for an observation that is not finite or does not fit."""
@@ -50,7 +53,8 @@ class SpaceEncoder:
         check_size(sum(self.layout.categories) + sum(self.layout.sizes[1:]))
         self.dtype: type = np.uint8 if all(leaf.fits_a_byte for _, leaf in found) else np.float32
         one_code = len(found) == 1 and isinstance(next(leaves(space))[1], spaces.Discrete)
-        self.tabular = one_code or math.prod(min(leaf.values, 1e9) for _, leaf in found) <= LARGEST_TABLE
+        self.values = math.prod(leaf.values for _, leaf in found)
+        self.tabular = one_code or self.values <= LARGEST_TABLE
         self._leaves = found
 
     def __call__(self, observation: Any, level: int = 0) -> Row:
@@ -66,10 +70,13 @@ class FeatureEncoder:
 
     dtype: type = np.float32
     tabular = False
+    values = math.inf
 
     def __init__(self, features: LinearFeatures, actions: Sequence[Any], horizon: int, example: Any) -> None:
         self.features, self.actions, self.horizon = features, actions, horizon
         self.dimension = len(self._phi(example, actions[0], 0))
+        if not self.dimension:
+            raise VOQLError("phi must give at least one number")
         size = self.dimension * len(actions)
         self.layout = Layout(low=(-1.0,) * size, high=(1.0,) * size)
 
@@ -81,15 +88,21 @@ class FeatureEncoder:
 
     def _phi(self, observation: Any, action: Any, level: int) -> NDArray[Any]:
         extra = (level,) if self.features.level_dependent else ()
-        return np.asarray(self.features.phi(observation, action, *extra), dtype=np.float64).ravel()
+        phi = self.features.phi(observation, action, *extra)
+        try:
+            return np.asarray(phi, dtype=np.float64).ravel()
+        except (TypeError, ValueError) as error:
+            raise VOQLError(f"phi must give an array of numbers, not {type(phi).__name__}") from error
 
 
 def _finite(row: NDArray[Any], dtype: type) -> Row:
-    if row.dtype.kind != "f":
+    if row.dtype.kind in "biu":
         return row.astype(dtype, copy=False)
-    if not np.abs(row).max() <= np.finfo(np.float32).max:
-        raise ValueError("it holds NaN or infinity")
-    return (row + 0.0).astype(dtype, copy=False)  # −0.0 + 0.0 has the bits of 0.0
+    if row.dtype.kind != "f":
+        raise ValueError("it holds something other than real numbers")
+    if not float(np.abs(row).max()) <= _LARGEST_FLOAT:
+        raise ValueError("it holds NaN, infinity or a number beyond float32")
+    return row.astype(dtype, copy=False) + dtype(0)  # −0.0 + 0.0 has the bits of 0.0
 
 
 def leaves(space: spaces.Space[Any], path: Path = ()) -> Iterator[tuple[Path, spaces.Space[Any]]]:
@@ -120,14 +133,19 @@ def find_grids(space: spaces.Space[Any], example: Any) -> list[int]:
 
 def batch_size(space: spaces.Space[Any], observation: Any) -> int | None:
     """How many observations these are, or None for a single one."""
-    path, leaf = next(leaves(space))
+    found = list(leaves(space))
+    path, leaf = next((item for item in found if item[1].shape is not None), found[0])
     try:
         part = pick(observation, path)
-    except (TypeError, KeyError, IndexError) as error:
-        raise VOQLError(f"the observation does not fit {space}: {error!r}") from error
-    if not isinstance(leaf, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
-        return None if isinstance(part, str) else len(part)
-    return len(part) if np.ndim(part) == len(leaf.shape or ()) + 1 else None
+        if leaf.shape is not None:
+            return len(part) if np.ndim(part) == len(leaf.shape) + 1 else None
+    except (TypeError, ValueError, LookupError) as error:
+        raise VOQLError(f"the observation does not fit the observation space: {error!r}") from error
+    # Texts, graphs and sequences come in a tuple.
+    if isinstance(part, str) or not isinstance(part, tuple | list | np.ndarray) or not len(part):
+        return None
+    several = not leaf.contains(part) and (isinstance(part[0], str) or leaf.contains(part[0]))
+    return len(part) if several else None
 
 
 def unbatch(space: spaces.Space[Any], batch: Any, index: int) -> Any:

@@ -2,12 +2,12 @@
 
 import difflib
 import importlib
-import json
 import re
 import warnings
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from voql_torch.errors import VOQLError
 
@@ -56,14 +56,35 @@ def _suggestion(name: str) -> str:
 
 
 def recipe_of(env: Any) -> dict[str, Any] | None:
-    """The id and arguments that rebuild `env`, or None if it has wrappers or arguments that are not plain data."""
+    """The id and arguments that rebuild `env`, or None if it has wrappers or non-JSON arguments."""
     spec = env.spec
     if not isinstance(env, gym.Env) or spec is None or spec.additional_wrappers:
         return None
-    kwargs = {key: value for key, value in spec.kwargs.items() if key != "render_mode"}
-    try:
-        return json.loads(
-            json.dumps({"id": spec.id, "kwargs": kwargs | {"max_episode_steps": spec.max_episode_steps}})
-        )
-    except (TypeError, ValueError):
+    registered = gym.registry.get(spec.id)
+    if registered is None:
         return None
+    kwargs = {}
+    for key, value in spec.kwargs.items():
+        if key == "render_mode":
+            continue
+        try:
+            kwargs[key] = _plain(value)
+        except TypeError:
+            # The registry supplies its own arguments again, whatever they are.
+            if key not in registered.kwargs or repr(registered.kwargs[key]) != repr(value):
+                return None
+    # To `make`, None means the registry's limit, and −1 no limit.
+    limit = spec.max_episode_steps or (-1 if registered.max_episode_steps else None)
+    return {"id": spec.id, "kwargs": kwargs | {"max_episode_steps": _plain(limit)}}
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it. Raises TypeError for what would come back as something else."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: _plain(item) for key, item in value.items()}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    raise TypeError

@@ -1,8 +1,6 @@
 """An environment's spaces and horizon, as the learner sees them."""
 
 import hashlib
-import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +9,7 @@ from gymnasium import spaces
 
 from voql_torch.agent.problem import Problem
 from voql_torch.config import MAX_HORIZON, Config
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 from voql_torch.features.linear import LinearFeatures
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.environments import Environments
@@ -41,6 +39,8 @@ class Findings:
 
 
 class Task:
+    """`findings` come from a checkpoint. Without them the environment is looked at, and may be reset."""
+
     def __init__(
         self,
         envs: Environments,
@@ -49,10 +49,8 @@ class Task:
         own_trunk: bool,
         findings: Findings | None = None,
     ) -> None:
-        self.observation_space, self.actions = (
-            envs.observation_space,
-            Actions(envs.action_space, config.action_bins),
-        )
+        self.observation_space = envs.observation_space
+        self.actions = Actions(envs.action_space, config.action_bins)
         if features is not None and (own_trunk or config.function_class != "auto"):
             raise VOQLError("features make the class linear: give no trunk and no function_class with them")
         if own_trunk and config.function_class == "table":
@@ -71,10 +69,9 @@ class Task:
             function_class = automatic if config.function_class == "auto" else config.function_class
         else:
             actions = [self.actions[i] for i in range(self.actions.count)]
-            self.encoder, function_class = (
-                FeatureEncoder(features, actions, findings.horizon, envs.example()),
-                "linear",
-            )
+            self.encoder = FeatureEncoder(features, actions, findings.horizon, envs.example())
+            function_class = "linear"
+        self.spaces = _describe_both(envs)
         layout = self.encoder.layout
         self.problem = Problem(
             layout=layout,
@@ -86,8 +83,21 @@ class Task:
             and config.function_class == "auto"
             and not (own_trunk or layout.categories or layout.pictures),
             pooled=config.pool_levels and not (features is not None and features.level_dependent),
-            observations=min(10**9, math.prod(layout.categories) * 2 ** min(30, sum(layout.sizes[1:]))),
+            observations=int(min(1e9, self.encoder.values)),
         )
+
+
+def check_spaces(expected: dict[str, str], envs: Environments, owner: str) -> None:
+    """`expected` is the `spaces` of a task."""
+    for kind, found in _describe_both(envs).items():
+        if found != expected[kind]:
+            raise VOQLError(
+                f"{owner} is for the {kind} space {expected[kind]}, but this environment has {found}"
+            )
+
+
+def _describe_both(envs: Environments) -> dict[str, str]:
+    return {"observation": describe(envs.observation_space), "action": describe(envs.action_space)}
 
 
 def describe(space: spaces.Space[Any]) -> str:
@@ -102,6 +112,8 @@ def _describe_leaf(space: spaces.Space[Any]) -> str:
         return f"MultiDiscrete({_values(space.nvec)}, start={_values(space.start)}, shape={space.shape})"
     if isinstance(space, spaces.Box):
         return f"Box({_values(space.low)}, {_values(space.high)}, {space.shape}, {space.dtype})"
+    if isinstance(space, spaces.OneOf):
+        return f"OneOf({'; '.join(map(describe, space.spaces))})"
     return f"{type(space).__name__}{space.shape or ''}"
 
 
@@ -116,14 +128,16 @@ def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:
     """The horizon and the cut."""
     if config.horizon is not None:
         return config.horizon, config.horizon
-    enforced, declared = envs.time_limit(), envs.declared_limit()
-    horizon = enforced or declared
+    enforced = envs.time_limit()
+    horizon = enforced or envs.declared_limit()
     if horizon is None:
-        message = f"the environment has no time limit, so episodes are cut at {DEFAULT_HORIZON} steps; set horizon to change that"
-        warnings.warn(message, stacklevel=4)
+        warn(
+            f"the environment has no time limit, so episodes are cut at {DEFAULT_HORIZON} steps; "
+            "set horizon to change that"
+        )
         return DEFAULT_HORIZON, DEFAULT_HORIZON
     if horizon > MAX_HORIZON:
         raise VOQLError(
             f"the time limit of {horizon:,} steps is above the limit of {MAX_HORIZON:,}: set a lower horizon"
         )
-    return horizon, enforced or OVERRUN * horizon
+    return horizon, enforced or max(OVERRUN * horizon, DEFAULT_HORIZON)

@@ -1,16 +1,16 @@
-"""Checks on what `VOQL` and `VOQL.load` are given."""
+"""Checks on what `VOQL` is given."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
 import torch
 from torch import nn
 
 from voql_torch.bonus import BonusOracle
 from voql_torch.errors import VOQLError
 from voql_torch.features import LinearFeatures
-from voql_torch.spaces.registry import make_env
+from voql_torch.training.callbacks import Callback
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,6 @@ class Parts:
             names["features"] += ", level-dependent"
         return names
 
-    def check_against(self, saved: dict[str, str], path: object) -> None:
-        given = self.names()
-        if missing := [f"{name}=… ({kind})" for name, kind in saved.items() if name not in given]:
-            raise VOQLError(
-                f"{path} was trained with parts of your own, which it cannot hold: pass {' and '.join(missing)} to VOQL.load"
-            )
-        if extra := [name for name in given if name not in saved]:
-            raise VOQLError(f"{path} was trained without your own {' and '.join(extra)}: leave that out")
-        if given.get("features") != saved.get("features"):
-            raise VOQLError(f"{path} was trained with {saved['features']}, and these are {given['features']}")
-
 
 def find_device(name: str | torch.device) -> torch.device:
     try:
@@ -61,13 +50,9 @@ def find_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def rebuild_env(recipe: dict[str, Any] | None, path: object) -> gym.Env[Any, Any]:
-    """Only from the registry: an id with a module in front would import what the file names."""
-    if recipe is None or ":" in recipe["id"]:
-        raise VOQLError(f"{path} cannot rebuild its environment: pass env=… to VOQL.load")
-    try:
-        return make_env(recipe["id"], **recipe["kwargs"])
-    except VOQLError as error:
-        raise VOQLError(
-            f"{path} cannot rebuild its environment ({error}): import its package, or pass env=…"
-        ) from error
+def callbacks_of(given: Any) -> list[Callback]:
+    callbacks = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+    for callback in callbacks:
+        if isinstance(callback, type) or not callable(callback):
+            raise VOQLError(f"a callback must be a function of (agent, episode), not {callback!r}")
+    return callbacks

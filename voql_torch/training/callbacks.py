@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from voql_torch.checks import Finite, PositiveInt, coerce
+from voql_torch.checks import Count, Finite, PositiveInt, coerce
 from voql_torch.spaces.environments import AnyEnv
 from voql_torch.training.evaluation import Evaluation, evaluate
 
@@ -57,11 +57,9 @@ class Evaluator:
         seed: int = 1,
         target_return: float | None = None,
     ) -> None:
-        self.env, self.seed = env, seed
-        self.every, self.episodes = (
-            coerce("every", every, PositiveInt),
-            coerce("episodes", episodes, PositiveInt),
-        )
+        self.env, self.seed = env, coerce("seed", seed, Count)
+        self.every = coerce("every", every, PositiveInt)
+        self.episodes = coerce("episodes", episodes, PositiveInt)
         self.target_return = coerce("target_return", target_return, Finite | None)
         self.history: list[tuple[int, Evaluation]] = []
         self._steps: int | None = None

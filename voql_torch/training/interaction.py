@@ -1,8 +1,7 @@
 """Turns an environment's observations and results into the learner's episodes."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,47 +9,41 @@ import numpy as np
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import Learner
 from voql_torch.agent.store import Array
-from voql_torch.errors import VOQLError
-from voql_torch.spaces.environments import Environments
+from voql_torch.errors import VOQLError, warn
+from voql_torch.spaces.environments import Environments, Info
 from voql_torch.spaces.task import Task
 from voql_torch.training.regret import Regret
 
-Info = Mapping[str, Any] | None
-
 
 class Interaction:
-    """Keeps one open episode for each environment."""
+    """Keeps one open episode for each environment.
+
+    Attributes:
+        playing: whether `learn` is running, and so relies on the environment's state.
+    """
 
     def __init__(self, envs: Environments, task: Task, learner: Learner) -> None:
         self.envs, self.task, self.learner = envs, task, learner
         self.regret = Regret.find(envs, task, clip_before_ranking=not learner.config.soft_cap)
-        self._warned = False
+        self.playing = False
+        self._warned: set[str] = set()
         self.abandon()
 
     def abandon(self) -> None:
         """Forgets the open episodes. Their steps stay in the store, as if truncated."""
         self.episodes: list[Episode | None] = [None] * self.envs.count
-        self._resetting = [False] * self.envs.count
-        self._acted = False
+        # With next-step autoreset, the last observation of each environment that has yet to reset.
+        self._finals: dict[int, tuple[Array, int]] = {}
+        self._acted = self._masked = False
 
-    def act(self, observation: Any, info: Info) -> Any:
-        masks = self.envs.masks(info)
-        for i, single in enumerate(self.envs.split(observation)):
-            episode = self.episodes[i]
-            if episode is not None:
-                # `observe` has its mask already, if this call brings none.
-                mask = (
-                    self.task.actions.mask(masks[i]) if masks[i] is not None else self.learner.mask(episode)
-                )
-                self.learner.move(episode, self._encode(single, episode.index, episode.level), mask)
-            elif not self._resetting[i]:
-                self.episodes[i] = self.learner.begin(
-                    self._encode(single, self.learner.tally.episodes, 0), self.task.actions.mask(masks[i])
-                )
+    def act(self, observation: Any, info: Info, observed: bool = False) -> Any:
+        """`observed` promises that the open episodes are where `observe` last saw them."""
+        if not observed or any(episode is None for episode in self.episodes):
+            self._look(observation, info, observed)
         chosen = iter(self.learner.choose([episode for episode in self.episodes if episode is not None]))
         indices = [0 if episode is None else next(chosen) for episode in self.episodes]
         self._acted = True
-        if self.regret is not None:
+        if self.regret is not None and self.episodes[0] is not None:
             self.regret.note(indices[0])
         return self.task.actions.batch(indices) if self.envs.is_vector else self.task.actions[indices[0]]
 
@@ -63,34 +56,41 @@ class Interaction:
         info: Info,
         cut: float = math.inf,
     ) -> list[Episode]:
-        """Returns the episodes that ended, or that reached `cut` steps."""
+        """Returns the episodes that ended, or that reached `cut` steps. A refused step is not stored."""
         if not self._acted:
             raise VOQLError("observe needs an action to follow: call act first, once for each step")
-        self._acted = False
-        rewards, terminations, truncations = (
-            np.reshape(x, self.envs.count) for x in (reward, terminated, truncated)
-        )
-        observations, masks, ended = self.envs.split(observation), self.envs.masks(info), []
+        envs = self.envs
+        rewards = envs.numbers("the reward", reward).tolist()
+        terminations = envs.numbers("terminated", terminated).tolist()
+        truncations = envs.numbers("truncated", truncated).tolist()
+        observations = envs.split(observation)
+        # Nothing follows a termination, and `action_masks()` need not work there.
+        masks = [None] * envs.count if all(terminations) else envs.masks(info)
+        if self._masked and info is None and not all(terminations) and all(mask is None for mask in masks):
+            self._warn_once("masks", "act was given a mask: pass info to observe too, or planning ignores it")
+
+        steps = []
         for i, episode in enumerate(self.episodes):
-            if episode is None:
-                # This step only reset the environment, and is no transition.
-                self._resetting[i] = False
-                continue
-            done = bool(terminations[i] or truncations[i])
-            if done and self.envs.autoreset == "SameStep":
-                if info is None or "final_obs" not in info:
-                    raise VOQLError(
-                        "with same-step autoreset, observe needs the step's info, for its final_obs"
-                    )
-                observations[i], masks[i] = (
-                    info["final_obs"][i],
-                    self.envs.masks_in(info.get("final_info", {}))[i],
-                )
-            done = done or episode.level + 1 >= cut
-            self._record(episode, rewards[i], observations[i], masks[i], bool(terminations[i]), done)
-            if done:
+            # Without an episode, this step only reset the environment, and is no transition.
+            if episode is not None:
+                done = bool(terminations[i] or truncations[i])
+                if done and envs.autoreset == "SameStep":
+                    observations[i], masks[i] = self._before_reset(info, i)
+                _check_reward(rewards[i], episode.index, episode.level)
+                row = self._encode(observations[i], episode.index, episode.level + 1)
+                mask = None if terminations[i] else self.task.actions.mask(masks[i])
+                steps.append((i, episode, row, mask, done))
+
+        self._acted, self._finals, ended = False, {}, []
+        for i, episode, row, mask, done in steps:
+            over = done or episode.level + 1 >= cut
+            self.learner.record(episode, rewards[i], row, mask, bool(terminations[i]), over)
+            if over:
                 ended.append(episode)
-                self.episodes[i], self._resetting[i] = None, self.envs.autoreset == "NextStep"
+                self.episodes[i] = None
+                self._check_ending(episode, done)
+                if envs.autoreset == "NextStep":
+                    self._finals[i] = row, episode.level
         return ended
 
     def replay(
@@ -102,28 +102,66 @@ class Interaction:
                 f"an episode of n ≥ 1 steps has n + 1 observations, n actions and n rewards, "
                 f"not {len(observations)}, {len(actions)} and {len(rewards)}"
             )
+        try:
+            numbers = np.array(rewards, float).reshape(len(actions)).tolist()
+        except (TypeError, ValueError) as error:
+            raise VOQLError(f"each reward must be one number: {error}") from error
         index = self.learner.tally.episodes
         rows = [self._encode(observation, index, level) for level, observation in enumerate(observations)]
-        checked = [_finite_reward(reward, index, level) for level, reward in enumerate(rewards)]
-        self.learner.replay(
-            rows, [self.task.actions.index(action) for action in actions], checked, terminated
-        )
+        for level, reward in enumerate(numbers):
+            _check_reward(reward, index, level)
+        indices = [self.task.actions.index(action) for action in actions]
+        self.learner.replay(rows, indices, numbers, terminated)
 
-    def _record(
-        self, episode: Episode, reward: Any, observation: Any, mask: Any, terminated: bool, done: bool
-    ) -> None:
-        reward = _finite_reward(reward, episode.index, episode.level)
-        row = self._encode(observation, episode.index, episode.level + 1)
-        self.learner.record(episode, reward, row, self.task.actions.mask(mask), terminated, done)
-        bounds = self.learner.config.return_range
-        if done and bounds is not None and not self._warned:
+    def _look(self, observation: Any, info: Info, observed: bool) -> None:
+        """Moves the open episodes to these observations, and begins the others."""
+        masks = self.envs.masks(info)
+        self._masked = any(mask is not None for mask in masks)
+        for i, single in enumerate(self.envs.split(observation)):
+            episode, index = self.episodes[i], self.learner.tally.episodes
+            if episode is not None:
+                if not observed:
+                    # `observe` has its mask already, if this call brings none.
+                    mask = (
+                        self.learner.mask(episode) if masks[i] is None else self.task.actions.mask(masks[i])
+                    )
+                    self.learner.move(episode, self._encode(single, episode.index, episode.level), mask)
+                continue
+            if i in self._finals:
+                # Another observation than the last means that the caller has reset the environment.
+                row, level = self._finals[i]
+                if observed or np.array_equal(row, self._encode(single, index, level)):
+                    continue
+            row = self._encode(single, index, 0)
+            self.episodes[i] = self.learner.begin(row, self.task.actions.mask(masks[i]))
+
+    def _before_reset(self, info: Info, member: int) -> tuple[Any, Any]:
+        """With same-step autoreset, an episode's last observation and mask."""
+        observation = self.envs.entry(info, "final_obs", member)
+        if observation is None:
+            raise VOQLError("with same-step autoreset, observe needs the step's info, for its final_obs")
+        return observation, (self.envs.entry(info, "final_info", member) or {}).get("action_mask")
+
+    def _check_ending(self, episode: Episode, by_itself: bool) -> None:
+        if not by_itself and episode.level > self.task.findings.horizon:
+            self._warn_once(
+                "cut",
+                f"episode {episode.index} was cut at {episode.level:,} steps, far beyond the limit of "
+                f"{self.task.findings.horizon:,} that the environment seems to declare: set horizon",
+            )
+        if (bounds := self.learner.config.return_range) is not None:
             slack = 1e-6 * (bounds[1] - bounds[0])
-            self._warned = not bounds[0] - slack <= episode.total <= bounds[1] + slack
-            if self._warned:
-                message = f"episode {episode.index} returned {episode.total:g}, outside return_range {bounds}: widen it, or leave it unset"
-                warnings.warn(
-                    f"{message}. Values beyond it are clipped in planning, and never in reports", stacklevel=2
+            if not bounds[0] - slack <= episode.total <= bounds[1] + slack:
+                self._warn_once(
+                    "range",
+                    f"episode {episode.index} returned {episode.total:g}, outside return_range {bounds}: "
+                    "widen it, or leave it unset. Values beyond it are clipped in planning, never in reports",
                 )
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warn(message)
 
     def _encode(self, observation: Any, episode: int, level: int) -> Array:
         try:
@@ -134,7 +172,6 @@ class Interaction:
             ) from error
 
 
-def _finite_reward(reward: Any, episode: int, level: int) -> float:
+def _check_reward(reward: float, episode: int, level: int) -> None:
     if not math.isfinite(reward):
         raise VOQLError(f"episode {episode}, step {level + 1}: the reward is {reward}, and must be finite")
-    return float(reward)

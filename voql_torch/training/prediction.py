@@ -29,11 +29,11 @@ def encode(task: Task, observation: Any, levels: Any = 0) -> Array:
     """The rows of one observation or of a batch, (n, row length)."""
     space = task.observation_space
     size = batch_size(space, observation)
-    singles = [observation] if size is None else [unbatch(space, observation, i) for i in range(size)]
     try:
+        singles = [observation] if size is None else [unbatch(space, observation, i) for i in range(size)]
         pairs = zip(singles, np.broadcast_to(levels, len(singles)).tolist(), strict=True)
         return np.stack([task.encoder(single, level) for single, level in pairs])
-    except ValueError as error:
+    except (ValueError, LookupError) as error:
         raise VOQLError(f"the observation cannot be used: {error}") from error
 
 
@@ -49,9 +49,12 @@ def predict(
     """Greedy actions, or sampled ones if there is an `rng`."""
     size = batch_size(task.observation_space, observation)
     count = 1 if size is None else size
-    if state is not None and len(state) != count:
+    starts = np.ravel(False if episode_start is None else episode_start)
+    if len(starts) not in (1, count):
+        raise VOQLError(f"episode_start is for {len(starts)} observations, and there are {count}")
+    if state is not None and len(state) != count and not starts.all():
         raise VOQLError(f"state is for {len(state)} observations, and there are {count}")
-    starts = np.broadcast_to(False if episode_start is None else np.ravel(episode_start), count)
+    starts = np.broadcast_to(starts, count)
     episodes = [Progress(0, {}) if state is None or starts[i] else state[i] for i in range(count)]
     levels = [episode.level for episode in episodes]
     rows, device = encode(task, observation, levels), policy.span.device
@@ -62,8 +65,7 @@ def predict(
     values, penalties = (output.cpu().numpy().astype(float) for output in outputs)
     if rng is not None:
         values += TEMPERATURE * float(policy.span) * rng.gumbel(size=values.shape)
-    if masks is None or size is None or (count == 1 and np.ndim(masks[0]) == 0):
-        masks = [masks] * count
+    masks = [masks] if size is None else _each_mask(masks, size)
 
     indices, after = [], []
     for (level, repeats), row, value, penalty, mask in zip(
@@ -77,3 +79,12 @@ def predict(
             repeats = repeats | {key: counts + (np.arange(len(value)) == indices[-1])}
         after.append(Progress(level + 1, repeats))
     return task.actions[indices[0]] if size is None else task.actions.batch(indices), tuple(after)
+
+
+def _each_mask(masks: Any, count: int) -> Any:
+    """A batch's masks, from one for each observation or one for all."""
+    if masks is None or getattr(masks[0], "ndim", None) == 0 or np.isscalar(masks[0]):
+        return [masks] * count
+    if len(masks) != count:
+        raise VOQLError(f"action_masks is for {len(masks)} observations, and there are {count}")
+    return masks

@@ -31,7 +31,7 @@ class Regret:
 
     @staticmethod
     def find(envs: Environments, task: Task, clip_before_ranking: bool) -> "Regret | None":
-        """None unless this is one environment with a model, with no wrapper of the user's and not cut short."""
+        """None unless this is one environment with a model, no wrapper of the user's, and no cut."""
         env = envs.env.unwrapped
         if envs.is_vector or not (hasattr(env, "model") and hasattr(env, "observation_of")):
             return None

@@ -1,10 +1,8 @@
 """The agent that users hold."""
 
-import os
 import secrets
-import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,29 +11,27 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from voql_torch import __version__, checkpoint
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import Learner
 from voql_torch.agent.memory import check_memory
 from voql_torch.agent.policy import Policy
-from voql_torch.agent.seeding import derive
+from voql_torch.agent.seeding import derive, seeded_torch
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
-from voql_torch.errors import VOQLError
+from voql_torch.errors import warn
 from voql_torch.features import LinearFeatures
-from voql_torch.spaces.environments import AnyEnv, Environments
-from voql_torch.spaces.registry import recipe_of
-from voql_torch.spaces.task import Findings, Task, describe
-from voql_torch.training import arguments, prediction
+from voql_torch.spaces.environments import AnyEnv, Environments, Info
+from voql_torch.spaces.task import Findings, Task
+from voql_torch.training import prediction, saving
+from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import Callback, EpisodeSummary
-from voql_torch.training.interaction import Info, Interaction
+from voql_torch.training.interaction import Interaction
 from voql_torch.training.loop import play
+from voql_torch.training.saving import PathLike
 
 if TYPE_CHECKING:
     from voql_torch.logs.logger import Logger
-
-PathLike = str | os.PathLike[str]
 
 
 class VOQL:
@@ -50,6 +46,17 @@ class VOQL:
         oracle: replaces the oracle that `config.bonus` names.
     """
 
+    config: Config
+    seed: int
+    device: torch.device
+
+    # For this package's other modules. They are not public, and any release may change them.
+    envs: Environments
+    task: Task
+    learner: Learner
+    interaction: Interaction
+    logger: "Logger | None"
+
     def __init__(
         self,
         env: "str | AnyEnv",
@@ -63,39 +70,36 @@ class VOQL:
         oracle: BonusOracle | None = None,
     ) -> None:
         seed = secrets.randbits(31) if seed is None else coerce("seed", seed, Count)
-        self._build(
-            env,
-            coerce("config", config, Config | None) or Config(),
-            seed,
-            device,
-            arguments.Parts(trunk, features, oracle),
-            None,
-        )
-        self._open_log(tensorboard_log)
+        config = coerce("config", config, Config | None) or Config()
+        self._build(Environments(env), config, seed, device, Parts(trunk, features, oracle), None)
+        self._open_log(tensorboard_log, loaded=False)
 
     def _build(
         self,
-        env: "str | AnyEnv",
+        envs: Environments,
         config: Config,
         seed: int,
         device: str | torch.device,
-        parts: arguments.Parts,
+        parts: Parts,
         findings: Findings | None,
     ) -> None:
-        self.config, self.seed, self.device = config, seed, arguments.find_device(device)
-        self.envs = Environments(env)
-        self.task = Task(self.envs, config, parts.features, parts.trunk is not None, findings)
+        self.config, self.seed, self.device, self.envs = config, seed, find_device(device), envs
+        self.task = Task(envs, config, parts.features, parts.trunk is not None, findings)
         check_memory(config, self.task.problem, 0)
         self.learner = Learner(config, self.task.problem, parts.oracle, parts.trunk, seed, self.device)
-        self._parts, self._interaction = parts, Interaction(self.envs, self.task, self.learner)
+        if parts.trunk is not None:
+            # The first plan calls the trunk: one that does not fit fails now, and lazy layers draw weights.
+            with seeded_torch(self.device, seed, "lazy layers"):
+                _ = self.learner.planner.plan
+        self._parts, self.interaction = parts, Interaction(envs, self.task, self.learner)
         self._sampler = np.random.default_rng(derive(seed, "predict"))
 
-    def _open_log(self, folder: PathLike | None) -> None:
-        self.logger: Logger | None = None
+    def _open_log(self, folder: PathLike | None, loaded: bool) -> None:
+        self.logger = None
         if folder is not None:
-            from voql_torch.logs.logger import Logger as TensorBoardLogger
+            from voql_torch.logs.logger import Logger
 
-            self.logger = TensorBoardLogger(self, folder)
+            self.logger = Logger(self, folder, loaded)
 
     @property
     def env(self) -> Any:
@@ -131,40 +135,39 @@ class VOQL:
         """
         steps = coerce("total_timesteps", total_timesteps, Count)
         check_memory(self.config, self.task.problem, len(self.learner.store.steps) + steps)
-        callbacks = [] if callback is None else [callback] if callable(callback) else list(callback)
-        start, stop, episodes = self.num_timesteps, False, play(self._interaction)
-        try:
-            with tqdm(total=steps, unit="step", disable=not progress_bar) as bar:
-                while self.num_timesteps < start + steps and not stop:
-                    for summary in self._report(next(episodes)):
-                        stop |= any([function(self, summary) for function in callbacks])
-                    if progress_bar:
-                        bar.set_postfix(episode_return=f"{summary.total_reward:.4g}", refresh=False)
-                        bar.update(min(steps, self.num_timesteps - start) - bar.n)
-        finally:
-            self._interaction.abandon()
+        callbacks, start, stop = callbacks_of(callback), self.num_timesteps, False
+        with ExitStack() as stack:
             if self.logger is not None:
-                self.logger.flush()
+                stack.callback(self.logger.flush)
+            episodes = stack.enter_context(closing(play(self.interaction)))
+            # Even a disabled bar would start a thread.
+            bar = stack.enter_context(tqdm(total=steps, unit="step")) if progress_bar else None
+            while self.num_timesteps < start + steps and not stop:
+                for summary in self._report(next(episodes)):
+                    results = [function(self, summary) for function in callbacks]
+                    stop |= any(result is True or result is np.True_ for result in results)
+                if bar is not None:
+                    bar.set_postfix(episode_return=f"{summary.total_reward:.4g}", refresh=False)
+                    bar.update(min(steps, self.num_timesteps - start) - bar.n)
         if self.learner.tally.episodes <= self.envs.count and not stop:
-            message = f"a budget of {steps:,} steps is too small to play one plan: it ended within the first episode"
-            warnings.warn(message, stacklevel=2)
+            warn(f"a budget of {steps:,} steps is too small: no episode has been played with a plan yet")
         return self
 
     def act(self, observation: Any, info: Info = None) -> Any:
-        """The exploring action, for a loop of your own. With a vector environment, all arguments are batches."""
-        return self._interaction.act(observation, info)
+        """The exploring action, for a loop of your own. With a vector, all arguments are batches."""
+        return self.interaction.act(observation, info)
 
     def observe(
         self, reward: Any, next_observation: Any, terminated: Any, truncated: Any, info: Info = None
     ) -> None:
         """Takes the result of the step after `act`, and plans when a plan is due."""
-        self._report(self._interaction.observe(reward, next_observation, terminated, truncated, info))
+        self._report(self.interaction.observe(reward, next_observation, terminated, truncated, info))
 
     def add_episode(
         self, observations: Sequence[Any], actions: Sequence[Any], rewards: Sequence[float], terminated: bool
     ) -> None:
         """Warm-starts from a logged episode of n steps, with its n + 1 observations."""
-        self._interaction.replay(observations, actions, rewards, bool(terminated))
+        self.interaction.replay(observations, actions, rewards, bool(terminated))
 
     def predict(
         self,
@@ -186,20 +189,9 @@ class VOQL:
 
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. An open episode counts as truncated after loading."""
-        state = {
-            "library": __version__,
-            "config": self.config.to_dict(),
-            "seed": self.seed,
-            "env": recipe_of(self.env),
-            "spaces": _spaces(self.envs),
-            "findings": asdict(self.task.findings),
-            "parts": self._parts.names(),
-            "row_length": self.task.problem.row_length,
-            "learner": self.learner.state(),
-        }
         if self.logger is not None:
             self.logger.flush()
-        checkpoint.write(path, state)
+        saving.save(path, self.envs, self.task, self._parts, self.learner)
 
     @classmethod
     def load(
@@ -219,30 +211,22 @@ class VOQL:
             env: may be left out if it was registered and had no wrappers of your own.
             trunk, features, oracle: pass again whichever of them the agent was made with.
         """
-        state, parts, agent = (
-            checkpoint.read(path),
-            arguments.Parts(trunk, features, oracle),
-            cls.__new__(cls),
-        )
-        try:
-            parts.check_against(state["parts"], path)
-            envs = Environments(arguments.rebuild_env(state["env"], path) if env is None else env)
-            _check_spaces(state["spaces"], envs, str(path))
-            config, findings = Config.from_dict(state["config"]), Findings(**state["findings"])
-            agent._build(envs.env, config, state["seed"], device, parts, findings)
-            if agent.task.problem.row_length != state["row_length"]:
-                raise VOQLError(f"{path} was trained with features of another dimension")
-            agent.learner.restore(state["learner"])
-        except (KeyError, TypeError) as error:
-            raise VOQLError(f"{path} is damaged: {error!r}") from error
-        agent._open_log(tensorboard_log)
+        saved, parts, agent = saving.Saved(path), Parts(trunk, features, oracle), cls.__new__(cls)
+        saved.check_parts(parts)
+        agent._build(saved.environments(env), saved.config, saved.seed, device, parts, saved.findings)
+        saved.restore(agent.learner)
+        agent._open_log(tensorboard_log, loaded=True)
         return agent
 
-    def check_spaces(self, envs: Environments) -> None:
-        _check_spaces(_spaces(self.envs), envs, "the agent")
+    def close(self) -> None:
+        """Ends the TensorBoard log, and closes the environment if the agent made it."""
+        if self.logger is not None:
+            self.logger.flush()
+            self.logger = None
+        self.envs.close()
 
     def _report(self, ended: list[Episode]) -> list[EpisodeSummary]:
-        summaries, meter = [], self._interaction.regret
+        summaries, meter = [], self.interaction.regret
         for episode in ended:
             regret = None if meter is None else partial(meter.of, episode)
             summaries.append(
@@ -259,15 +243,3 @@ class VOQL:
             if self.logger is not None:
                 self.logger.episode(summaries[-1], episode)
         return summaries
-
-
-def _spaces(envs: Environments) -> dict[str, str]:
-    return {"observation": describe(envs.observation_space), "action": describe(envs.action_space)}
-
-
-def _check_spaces(expected: dict[str, str], envs: Environments, owner: str) -> None:
-    for kind, found in _spaces(envs).items():
-        if found != expected[kind]:
-            raise VOQLError(
-                f"{owner} is for the {kind} space {expected[kind]}, but this environment has {found}"
-            )

@@ -1,0 +1,111 @@
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.wrappers import TimeLimit
+from toy_tasks import Counter, small
+
+from voql_torch import VOQL, Config, VOQLError, evaluate
+from voql_torch.spaces.registry import make_env, recipe_of
+
+
+def horizon(env):
+    return VOQL(env, small()).task.findings.horizon
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: "FrozenLake-v1", 100),
+        (lambda: gym.make("FrozenLake-v1", max_episode_steps=7), 7),
+        (lambda: TimeLimit(gym.make("FrozenLake-v1"), 500), 100),
+        (lambda: gym.wrappers.RecordEpisodeStatistics(TimeLimit(Counter(), 9)), 9),
+        (lambda: make_env("voql/DeepSea-v0", size=6), 6),
+        (lambda: gym.make_vec("FrozenLake-v1", 2, max_episode_steps=7), 7),
+        (lambda: gym.make_vec("CartPole-v1", 2, "vector_entry_point", max_episode_steps=7), 7),
+    ],
+)
+def test_the_horizon_is_found(make, expected):
+    assert horizon(make()) == expected
+
+
+def test_the_horizon_of_minigrid_and_babyai():
+    pytest.importorskip("minigrid")
+    assert horizon("minigrid:MiniGrid-DoorKey-5x5-v0") == 250
+    env = make_env("BabyAI-GoToRedBallNoDists-v0")
+    assert env.unwrapped.max_steps == 0
+    assert horizon(env) == env.unwrapped.max_steps == 64
+
+
+def test_a_limit_that_varies_is_the_largest_seen():
+    class Varying(Counter):
+        max_steps, fixed_max_steps = 0, False
+
+        def reset(self, *, seed=None, options=None):
+            result = super().reset(seed=seed)
+            self.max_steps = int(self.np_random.choice([5, 30]))
+            return result
+
+    env = Varying()
+    assert horizon(env) == 30
+    env.max_steps = 5
+    assert horizon(env) == 30
+
+
+@pytest.mark.parametrize("env", ["Blackjack-v1", Counter(length=None)])
+def test_without_a_limit_the_default_is_announced_and_everything_ends(env):
+    with pytest.warns(UserWarning, match="no time limit.* 200 steps") as caught:
+        agent = VOQL(env, seed=0)
+    assert caught[0].filename == __file__
+    endless = not isinstance(env, str)
+    assert agent.learn(201 if endless else 20).num_timesteps <= 400
+    assert (evaluate(agent, env, 1).lengths == [200]) == endless
+
+
+def test_a_declared_limit_that_is_not_kept_is_announced():
+    env = Counter(length=None)
+    env.horizon = 2
+    with pytest.warns(UserWarning, match="cut at 200 steps.*set horizon"):
+        VOQL(env, seed=0).learn(201)
+
+
+def test_evaluation_keeps_to_its_own_environments_limit_unless_a_horizon_was_set():
+    for config, length in [(Config(), 9), (Config(horizon=3), 3)]:
+        agent = VOQL(TimeLimit(Counter(None), 5), config)
+        assert evaluate(agent, TimeLimit(Counter(None), 9), 1).lengths == [length]
+
+
+def test_a_huge_time_limit_is_refused():
+    with pytest.raises(VOQLError, match="limit of 1,000,000.*horizon"):
+        VOQL(TimeLimit(Counter(), 10**9))
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("FrozenLake-v0", "'FrozenLake-v1'"),
+        ("MountainCra-v0", "'MountainCar-v0'"),
+        ("DeepSea-v0", "'voql/DeepSea-v0'"),
+        ("no_such_package:Thing-v0", "PYTHONPATH"),
+        ("MiniGrid-Empty-5x5-v0", "pip install minigrid"),
+    ],
+)
+def test_a_wrong_id_gets_one_line(name, advice, monkeypatch):
+    monkeypatch.setitem(sys.modules, "minigrid", None)
+    with pytest.raises(VOQLError, match=f"^.*{advice}.*$"):
+        VOQL(name)
+
+
+def test_a_recipe_rebuilds_the_environment_or_is_none(monkeypatch):
+    env = gym.make("FrozenLake-v1", map_name="8x8", is_slippery=np.False_, max_episode_steps=-1)
+    recipe = recipe_of(env)
+    assert recipe["kwargs"] == {"map_name": "8x8", "is_slippery": False, "max_episode_steps": -1}
+    assert make_env(recipe["id"], **recipe["kwargs"]).spec == env.spec
+    assert recipe_of(gym.wrappers.ClipReward(env, 0, 1)) is None
+
+    spec = gym.envs.registration.EnvSpec("Odd-v0", lambda kind: Counter(), kwargs={"kind": int})
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    assert recipe_of(gym.make("Odd-v0")) == {"id": "Odd-v0", "kwargs": {"max_episode_steps": None}}
+    assert recipe_of(gym.make("Odd-v0", kind={1: 2})) is None

@@ -1,0 +1,24 @@
+import runpy
+from pathlib import Path
+
+import pytest
+
+from voql_torch import evaluate
+
+FOLDER = Path(__file__).parents[1] / "examples"
+CHECKS = {
+    "custom_oracle": lambda made: made["result"].mean > 0.9,
+    "custom_trunk": lambda made: made["result"] == evaluate(made["agent"], "CartPole-v1", episodes=2),
+    "intrinsic_reward": lambda made: made["last_return"] > 0.9,
+    "own_loop": lambda made: made["result"].mean == 1,
+    "sb3_evaluate_policy": lambda made: made["mean"] > 0.9,
+    "warm_start": lambda made: made["result"].mean == 1,
+}
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.py")))
+def test_an_example_does_what_it_says(name, tmp_path, monkeypatch):
+    if name.startswith("sb3"):
+        pytest.importorskip("stable_baselines3")
+    monkeypatch.chdir(tmp_path)
+    assert CHECKS[name](runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__"))

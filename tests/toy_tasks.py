@@ -1,0 +1,142 @@
+"""Tiny environments, and ways to look at what an agent stored."""
+
+import copy
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from voql_torch import Config
+
+SMALL = {"fourier_features": 8, "trunk_features": 4, "trunk_steps": 2}
+
+
+def small(**settings):
+    return Config(**SMALL | settings)
+
+
+class Sampler(gym.Env):
+    """Random observations and rewards in any spaces. It refuses an action outside its space."""
+
+    def __init__(self, observations=None, actions=None, length=4):
+        self.observation_space = spaces.Discrete(3) if observations is None else observations
+        self.action_space = spaces.Discrete(2) if actions is None else actions
+        self.max_steps, self.taken = length, []
+        self._source = copy.deepcopy(self.observation_space)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self._source.seed(int(self.np_random.integers(2**31)))
+        self.time = 0
+        return self._source.sample(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action), action
+        self.taken.append(action)
+        self.time += 1
+        return self._source.sample(), self.np_random.random(), False, self.time == self.max_steps, {}
+
+
+class Counter(gym.Env):
+    """Counts 0, 1, 2, … whatever the action, and pays the count. It ends at `length`, or never."""
+
+    def __init__(self, length=3, terminated=True, truncated=False):
+        self.observation_space, self.action_space = spaces.Discrete(250), spaces.Discrete(2)
+        self.length, self.flags = length, (terminated, truncated)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.count = 0
+        return 0, {}
+
+    def step(self, action):
+        self.count += 1
+        flags = self.flags if self.count == self.length else (False, False)
+        return self.count, float(self.count), *flags, {}
+
+
+class Walk(gym.Env):
+    """A slippery line of five cells with a prize at the right end. `real` shows the cell with noise."""
+
+    max_steps = 8
+
+    def __init__(self, real=False):
+        self.real, self.action_space = real, spaces.Discrete(2)
+        self.observation_space = spaces.Box(-1, 6, (1,), np.float64) if real else spaces.Discrete(5)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell, self.time = int(self.np_random.integers(2)), 0
+        return self._observe(), {}
+
+    def step(self, action):
+        self.time += 1
+        self.cell = max(0, self.cell + (2 * int(action) - 1) * (self.np_random.random() < 0.9))
+        return self._observe(), float(self.cell == 4), self.cell == 4, self.time == 8, {}
+
+    def _observe(self):
+        return np.array([self.cell + self.np_random.random() / 4]) if self.real else self.cell
+
+
+def walk_phi(observation, action):
+    return np.eye(10)[2 * int(np.ravel(observation)[0]) + action]
+
+
+class CountBonus:
+    """A user's oracle: the weight of the samples that look like the query."""
+
+    def fit(self, features, weights, ridge):
+        self.features, self.weights, self.ridge = features, weights, ridge
+
+    def width(self, features):
+        if features.ndim == 1:
+            similar = features[:, None] == self.features
+        else:
+            similar = torch.cdist(features, self.features) < 0.3
+        return (self.ridge + similar.double() @ self.weights.double()).rsqrt()
+
+
+def transitions(agent):
+    """Each stored step as (first code, action, reward, next first code, terminated, level)."""
+    store = agent.learner.store
+    codes, made = store.observations["row"][:, 0], store.steps["transition"]
+    pairs = store.transitions["pair"][made]
+    columns = (
+        codes[store.pairs["observation"][pairs]],
+        store.pairs["action"][pairs],
+        store.steps["reward"],
+        codes[store.states["observation"][store.transitions["successor"][made]]],
+        store.transitions["terminated"][made],
+        store.steps["level"],
+    )
+    return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def fingerprint(state, name=""):
+    """Every bit of an agent's data and weights, by name."""
+    if hasattr(state, "learner"):
+        state = state.learner.state()
+    if isinstance(state, dict | list | tuple):
+        items = state.items() if isinstance(state, dict) else enumerate(state)
+        return {k: v for key, item in items for k, v in fingerprint(item, f"{name}/{key}").items()}
+    array = np.asarray(state)
+    return {name: state if array.dtype == object else (array.dtype.str, array.shape, array.tobytes())}
+
+
+def learn_episodes(agent, episodes):
+    last = agent.learner.tally.episodes + episodes - 1
+    return agent.learn(10_000, callback=lambda _, episode: episode.index == last)
+
+
+def own_loop(agent, env, steps, seed=0):
+    """A user's loop, for one environment or a vector."""
+    observation, info = env.reset(seed=seed)
+    for _ in range(steps):
+        observation, reward, terminated, truncated, info = env.step(agent.act(observation, info))
+        agent.observe(reward, observation, terminated, truncated, info)
+        done = np.logical_or(terminated, truncated)
+        if done.any() and isinstance(env, gym.Env):
+            observation, info = env.reset()
+        elif done.any() and getattr(getattr(env.unwrapped, "autoreset_mode", 0), "value", 0) == "Disabled":
+            observation, info = env.reset(options={"reset_mask": done})

@@ -6,6 +6,7 @@ from torch import Tensor
 from voql_torch.bonus.protocol import checked_weights, look_up, totals_by_index
 from voql_torch.core.fitted import Fitted
 from voql_torch.core.regression import whitener
+from voql_torch.errors import VOQLError
 
 
 class EnsembleBonus(Fitted):
@@ -26,7 +27,7 @@ class EnsembleBonus(Fitted):
     def __init__(self, members: int = 16, hidden: int = 8, seed: int = 0) -> None:
         super().__init__()
         if members < 1 or hidden < 0:
-            raise ValueError(f"need members ≥ 1 and hidden ≥ 0, not {members} and {hidden}")
+            raise VOQLError(f"need members ≥ 1 and hidden ≥ 0, not {members} and {hidden}")
         self.members, self.hidden, self.seed = members, hidden, seed
         for name in ("layer", "linear", "output"):
             self.register_buffer(name, torch.empty(0))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from voql_torch.errors import VOQLError
+
 
 @runtime_checkable
 class BonusOracle(Protocol):
@@ -30,15 +32,17 @@ def checked_weights(features: Tensor, weights: Tensor | None, ridge: float) -> T
     if weights is None:
         weights = torch.ones(len(features), device=features.device)
     if features.ndim != (2 if features.is_floating_point() else 1):
-        raise ValueError(
+        raise VOQLError(
             f"features must be (n, d) floats or (n,) integers, not {tuple(features.shape)} {features.dtype}"
         )
+    if features.ndim == 1 and (features.dtype not in (torch.int32, torch.int64) or (features < 0).any()):
+        raise VOQLError("a table's samples must be indices from 0, as int32 or int64")
     if weights.shape != features.shape[:1]:
-        raise ValueError(f"{len(features)} samples need as many weights, not shape {tuple(weights.shape)}")
+        raise VOQLError(f"{len(features)} samples need as many weights, not shape {tuple(weights.shape)}")
     if not ridge > 0:
-        raise ValueError(f"ridge must be positive, not {ridge}")
+        raise VOQLError(f"ridge must be positive, not {ridge}")
     if not (features.isfinite().all() and weights.isfinite().all() and (weights >= 0).all()):
-        raise ValueError("features and weights must be finite, and weights must not be negative")
+        raise VOQLError("features and weights must be finite, and weights must not be negative")
     return weights.double()
 
 

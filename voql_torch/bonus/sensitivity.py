@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from voql_torch.bonus.protocol import look_up
+from voql_torch.errors import VOQLError
 
 
 class Sensitivity(Protocol):
@@ -64,7 +65,7 @@ class FiniteSensitivity:
 
     def reset(self, points: Tensor, ridge: float) -> None:
         if points.ndim != 2:
-            raise ValueError(
+            raise VOQLError(
                 "a finite class needs each point as a row of function values, not a table's index"
             )
         self._ridge = ridge

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from voql_torch.bonus.protocol import checked_weights
 from voql_torch.bonus.sensitivity import LinearSensitivity, Sensitivity
+from voql_torch.errors import VOQLError
 
 _BLOCK = 1024
 _LOOKAHEAD = 16
@@ -31,7 +32,7 @@ class SubsamplingBonus:
         seed: int = 0,
     ) -> None:
         if not (oversampling > 0 and inflation > 0):
-            raise ValueError(
+            raise VOQLError(
                 f"oversampling and inflation must be positive, not {oversampling} and {inflation}"
             )
         self.sensitivity = LinearSensitivity() if sensitivity is None else sensitivity

@@ -104,13 +104,14 @@ class PaperConstants:
     def threshold(self, episode: int, eluder_dimension: float) -> float:
         """u_t of the regret theorem, with C = 1 and ε_b = 0.
 
-        Its leading term is a product of three radii, so it takes the scale three times.
+        It is compared with f_2 − f_1, a sum of bonuses, so its leading term takes the scale once, as they do.
+        Any higher power makes every episode switch, and f_1 is then never played.
         """
         t, h = self.episodes, self.horizon
         union = log(t * h / (self.alpha * self.delta))
         radius = sqrt(self.log_n + union + t * self.epsilon / self.alpha**2)
         leading = radius * (self.log_n + self.log_nb + union) * h**2.5 * sqrt(eluder_dimension)
-        return self.scale**3 * leading / sqrt(episode) + h**2 * self.epsilon + h * self.delta
+        return self.scale * leading / sqrt(episode) + h**2 * self.epsilon + h * self.delta
 
     @cached_property
     def _weighted_union(self) -> float:

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-_CHUNK = 256
+from voql_torch.errors import VOQLError
+
+_CHUNK = 128
 
 
 def eluder_dimension(features: Tensor, sigmas: Tensor, ridge: float = 1.0) -> Tensor:
@@ -17,6 +19,10 @@ def eluder_dimension(features: Tensor, sigmas: Tensor, ridge: float = 1.0) -> Te
     Returns:
         (n,) in float64. The last entry is the dimension of the whole sequence.
     """
+    if sigmas.shape != features.shape[:1]:
+        raise VOQLError(f"{len(features)} samples need as many sigmas, not shape {tuple(sigmas.shape)}")
+    if not (ridge > 0 and (sigmas > 0).all()):
+        raise VOQLError("the ridge and every sigma must be positive")
     weights = sigmas.double() ** -2
     scores = (
         _table_scores(features, weights, ridge) if features.ndim == 1 else _scores(features, weights, ridge)
@@ -25,17 +31,25 @@ def eluder_dimension(features: Tensor, sigmas: Tensor, ridge: float = 1.0) -> Te
 
 
 def _scores(features: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """D²/σ² of each sample. In a chunk these are the squared Cholesky pivots of I + X Σ⁻¹ Xᵀ, less 1."""
+    """D²/σ² of each sample. In a chunk these are the squared Cholesky pivots of I + X Σ⁻¹ Xᵀ, less 1.
+
+    The factors come from QR: with a small ridge and large weights, forming that matrix would lose the I.
+    """
     rows = features.double() * weights.sqrt()[:, None]
-    gram = ridge * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    identity = torch.eye(max(_CHUNK, rows.shape[1]), dtype=rows.dtype, device=rows.device)
+    factor = ridge**0.5 * identity[: rows.shape[1], : rows.shape[1]]
     scores = []
-    for chunk in rows.split(_CHUNK):
-        whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), chunk.T, upper=False)
-        kernel = whitened.T @ whitened
-        kernel.diagonal().add_(1)
-        scores.append(torch.linalg.cholesky(kernel).diagonal() ** 2 - 1)
-        gram += chunk.T @ chunk
+    for chunk in rows.split(max(_CHUNK, rows.shape[1])):
+        whitened = torch.linalg.solve_triangular(factor.T, chunk.T, upper=False)
+        pivots = _factor(whitened, identity[: len(chunk), : len(chunk)]).diagonal()
+        scores.append(pivots**2 - 1)
+        factor = _factor(chunk, factor)
     return torch.cat(scores)
+
+
+def _factor(first: Tensor, second: Tensor) -> Tensor:
+    """An upper triangular R with RᵀR = AᵀA + BᵀB."""
+    return torch.linalg.qr(torch.cat([first, second]), mode="r").R
 
 
 def _table_scores(indices: Tensor, weights: Tensor, ridge: float) -> Tensor:

@@ -230,6 +230,7 @@ def test_a_vector_in_the_users_loop_logs_each_episode_at_its_own_step(tmp_path):
     for _ in range(11):
         observation, reward, terminated, truncated, info = envs.step(agent.act(observation, info))
         agent.observe(reward, observation, terminated, truncated, info)
+    agent.logger.flush()
     assert curve(read(tmp_path), "rollout/ep_length") == [(step, 5) for step in (13, 14, 15, 28, 29, 30)]
 
 
@@ -252,6 +253,15 @@ def test_resuming_after_a_kill_continues_one_curve(tmp_path):
             np.testing.assert_allclose(curve(events, tag), curve(expected, tag), rtol=1e-5, err_msg=tag)
     assert len(events.Tensors("run/config")) == 1
     assert (folder / "discarded.1").read_bytes() in killed
+
+
+def test_a_checkpoint_of_step_0_resumes_in_place(tmp_path):
+    agent = river(tmp_path)
+    agent.save(tmp_path / "checkpoint")
+    agent.learn(100)
+    resumed = VOQL.load(tmp_path / "checkpoint", tensorboard_log=tmp_path).learn(40)
+    assert resumed.logger.folder == tmp_path
+    assert curve(read(tmp_path), "rollout/ep_return")[-1][0] == resumed.num_timesteps
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -1,4 +1,4 @@
-"""The logged numbers against plain calculations, the pictures' geometry, and the budget."""
+"""The logged numbers against plain calculations, the pictures' geometry, the budget and the checksum."""
 
 import io
 
@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from tensorboard.compat.tensorflow_stub.pywrap_tensorflow import masked_crc32c
 
 from voql_torch import VOQL, Config, LinearFeatures
 from voql_torch.logs import budget, eluder_curve
 from voql_torch.logs.drawing import Axis, heat_map
 from voql_torch.logs.measures import pair_bonuses
+from voql_torch.logs.records import checksum
 
 PHI = LinearFeatures(lambda x, a: [0.5, x / 10, a / 2])
 NEURAL = Config(function_class="neural", fourier_features=4, trunk_features=4, trunk_steps=2, table_scale=0)
@@ -71,24 +73,35 @@ def test_a_heat_map_has_x_to_the_right_and_y_upward():
         "RGB"
     )
     (top_left, top_right), (bottom_left, bottom_right) = (
-        [picture.getpixel((x, y)) for x in (130, 250)] for y in (80, 190)
+        [picture.getpixel((x, y)) for x in (110, 230)] for y in (70, 170)
     )
     assert len(set(top_left)) == 1, "grey"
     assert bottom_left == bottom_right and sum(bottom_left) < sum(top_right) and len(set(top_right)) > 1
 
 
-@pytest.mark.parametrize("linear", [False, True])
-def test_a_job_keeps_to_its_share_and_has_the_last_word(linear, monkeypatch):
+def test_a_job_keeps_to_its_share_and_has_the_last_word(monkeypatch):
     clock, turns = [0.0], []
     monkeypatch.setattr(budget.time, "process_time", lambda: clock[0])
 
     def work():
-        turns.append((step, step * 0.005 if linear else 2.0))
-        clock[0] += turns[-1][1]
+        turns.append(step)
+        clock[0] += 2
 
-    job = budget.Job(work, share=0.02, guess=2.0, linear=linear)
+    job = budget.Job(work, shares=(0.01, 0.02), guess=2.0, essential=False)
     for step in range(1, 2001):
         clock[0] += 1
-        job.offer(step, final=step == 2000)
-        assert sum(cost for _, cost in turns) <= 0.02 * clock[0]
-    assert len(turns) > 3 and turns[-1][0] == 2000
+        job.offer(step, final=step in (10, 2000))
+        assert 2 * len(turns) <= 0.02 * clock[0]
+    assert len(turns) > 3 and turns[-1] == 2000
+
+    turns.clear()
+    job = budget.Job(work, shares=(0.01, 0.02), guess=2.0, essential=True)
+    for step in range(1, 6):
+        job.offer(step, final=step > 2)
+    assert turns == [3]
+
+
+@pytest.mark.parametrize("length", [4, 8, 255, 256, 257, 259, 260, 512, 515, 3000])
+def test_the_checksum_is_tensorboards(length):
+    data = np.random.default_rng(length).bytes(length)
+    assert int.from_bytes(checksum(data), "little") == masked_crc32c(data)

@@ -21,8 +21,8 @@ from voql_torch.spaces.registry import make_env, recipe_of
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL
 
-_STEPS, _FRAMES, _SIDE, _SEED = 500, 20, 320, 0
-_FRAME_MS, _LAST_FRAME_MS = 160, 900
+_STEPS, _FRAMES, _SIDE, _SEED = 500, 16, 350, 0
+_FRAME_MS, _LAST_FRAME_MS = 200, 900
 
 
 def animation(agent: "VOQL") -> list[Summary.Value]:

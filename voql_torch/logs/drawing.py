@@ -9,9 +9,10 @@ from PIL import Image, ImageDraw, ImageFont
 
 from voql_torch.agent.store import Array
 
-SIZE = 400, 290
-_LEFT, _TOP, _WIDTH, _HEIGHT = 74, 28, 238, 216
-_BAR_LEFT, _BAR_WIDTH = _LEFT + _WIDTH + 10, 10
+SIZE = 350, 260
+"""As wide as TensorBoard's cards, whose rescaling would mangle the text."""
+_LEFT, _TOP, _WIDTH, _HEIGHT = 64, 26, 214, 192
+_BAR_LEFT, _BAR_WIDTH = _LEFT + _WIDTH + 8, 10
 # One byte a pixel keeps the PNG small and quick: 128 greys for the text, then 128 colours.
 _BLACK, _EMPTY, _WHITE, _FIRST_COLOUR, _COLOURS = 0, 119, 127, 128, 128
 _STOPS = np.array([[60, 20, 100], [50, 90, 145], [30, 150, 140], [100, 200, 95], [250, 225, 40]])
@@ -48,7 +49,8 @@ class Axis:
 def heat_map(title: str, cells: Array, x: Axis, y: Axis, label: str, log: bool = False) -> bytes:
     """A PNG of `cells`, indexed [x, y]. NaN is grey. `label` and `log` are the colour scale's."""
     known = ~np.isnan(cells)
-    scale = Axis(label, *((cells[known].min(), cells[known].max()) if known.any() else (1, 1)), log)
+    low, high = (cells[known].min(), cells[known].max()) if known.any() else (1, 1)
+    scale = Axis(label, low, high, log)
     shades = np.full(cells.shape, _EMPTY, np.uint8)
     shades[known] = _FIRST_COLOUR + np.round((_COLOURS - 1) * scale.place(cells[known]))
     bar = np.arange(_FIRST_COLOUR, _FIRST_COLOUR + _COLOURS).astype(np.uint8)[None]
@@ -64,9 +66,9 @@ def heat_map(title: str, cells: Array, x: Axis, y: Axis, label: str, log: bool =
         canvas.paste(_BLACK, (round(at[0] - anchor * mask.width), round(at[1] - mask.height / 2)), mask)
 
     put(title, (SIZE[0] / 2, 11))
-    put(x.label, (_LEFT + _WIDTH / 2, bottom + 33))
-    put(y.label, (10, _TOP + _HEIGHT / 2), turned=True)
-    put(label, (SIZE[0] - 10, _TOP + _HEIGHT / 2), turned=True)
+    put(x.label, (_LEFT + _WIDTH / 2, bottom + 31))
+    put(y.label, (8, _TOP + _HEIGHT / 2), turned=True)
+    put(label, (SIZE[0] - 8, _TOP + _HEIGHT / 2), turned=True)
     for place, text in x.ticks():
         across = _LEFT + round(place * (_WIDTH - 1))
         canvas.paste(_BLACK, (across, bottom, across + 1, bottom + 4))
@@ -97,14 +99,14 @@ def _number(value: float) -> str:
 @lru_cache(maxsize=256)
 def _lettering(text: str, turned: bool) -> Image.Image:
     """Cached, since setting text is most of the cost of a picture."""
-    mask = Image.new("L", (int(_font().getlength(text)) + 1, 18))
+    mask = Image.new("L", (int(_font().getlength(text)) + 1, 16))
     ImageDraw.Draw(mask).text((0, 0), text, 255, _font())
     return mask.transpose(Image.Transpose.ROTATE_90) if turned else mask
 
 
 @cache
 def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
-    return ImageFont.load_default(14)
+    return ImageFont.load_default(12)
 
 
 @cache

@@ -3,6 +3,7 @@
 import os
 import time
 from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -25,12 +26,14 @@ if TYPE_CHECKING:
     from voql_torch.training.evaluation import Evaluation
     from voql_torch.training.voql import VOQL
 
-INTERVAL = 200
-"""Means are written at the first episode's end after each multiple of this many steps."""
+INTERVAL, EARLY_INTERVAL, EARLY_STEPS = 500, 200, 2000
+"""Means are written at the first episode's end after each multiple of the interval, in steps."""
 WINDOW = 100
 """The episodes in a running mean, as in Stable-Baselines3."""
 PLAN_GROWTH = 1.1
 """A plan is described once it has this many times the data of the last one described."""
+BATCH_SECONDS = 0.2
+"""Episodes that end sooner than this after a write wait for the next, which costs much less."""
 ELUDER_POINTS = 50
 _VALUE_TAGS = [*(f"values/{head.name.lower()}" for head in list(Head)[:4]), "values/achieved"]
 
@@ -39,22 +42,24 @@ class Logger:
     """Reads the agent and never changes it.
 
     Args:
-        loaded: whether the agent came from a checkpoint, as one that has taken steps must have.
+        loaded: whether the agent came from a checkpoint, and so may continue a log.
 
     Attributes:
         folder: where the events go. It is the one given, unless that holds another run's.
     """
 
-    def __init__(self, agent: "VOQL", folder: str | os.PathLike[str], loaded: bool = False) -> None:
+    def __init__(self, agent: "VOQL", folder: str | os.PathLike[str], loaded: bool) -> None:
         self._agent, self._start, self._began = agent, agent.num_timesteps, time.perf_counter()
         self._file: EventFile | None = None
+        self._waiting: list[tuple[int, dict[str, float]]] = []
+        self._written = self._began
         try:
-            past = history.find_history(agent, Path(folder).absolute(), loaded or self._start > 0)
+            past = history.find_history(agent, Path(folder).absolute(), loaded)
             self.folder, self._reached = past.folder, past.reached
             if not past.reached:
                 self.folder.mkdir(parents=True, exist_ok=True)
                 self._file = EventFile(self.folder, self._start, self._reached)
-                self._write(0, history.description(agent))
+                self._file.write([(0, history.description(agent))])
         except (OSError, TypeError) as error:
             raise VOQLError(f"tensorboard_log must be a folder that can be written to: {error}") from error
 
@@ -66,9 +71,9 @@ class Logger:
         self._values: list[list[float]] = []
         self._ended, self._planned = self._start, 0
         self._jobs = [
-            Job(self._write_pictures, share=0.01, guess=0.0),
-            Job(self._write_eluder, share=0.01, guess=0.0, linear=True),
-            Job(lambda: self._write(self._ended, animation(agent)), share=0.02, guess=0.15),
+            Job(self._write_pictures, shares=(0.005, 0.01), guess=0.02, essential=True),
+            Job(self._write_eluder, shares=(0.0025, 0.005), guess=0.005, essential=True),
+            Job(lambda: self._write(animation(agent)), shares=(0.005, 0.02), guess=0.2, essential=False),
         ]
 
     def episode(self, summary: "EpisodeSummary", episode: Episode) -> None:
@@ -85,9 +90,12 @@ class Logger:
         if (regret := summary.regret) is not None:
             self._regret += regret
             values |= {"regret/episode": regret, "regret/cumulative": self._regret}
-        self._write(step, summaries.scalars(values))
-        if not before or step // INTERVAL > before // INTERVAL:
+        self._waiting.append((step, values))
+        interval = EARLY_INTERVAL if before < EARLY_STEPS else INTERVAL
+        if not before or step // interval > before // interval:
             self._report(final=False)
+        elif time.perf_counter() - self._written > BATCH_SECONDS:
+            self._write()
 
     def evaluation(self, result: "Evaluation") -> None:
         values = {
@@ -95,16 +103,13 @@ class Logger:
             "eval/std_reward": result.std,
             "eval/mean_ep_length": fmean(result.lengths),
         }
-        self._write(self._agent.num_timesteps, summaries.scalars(values))
+        self._waiting.append((self._agent.num_timesteps, values))
+        self._write()
 
     def flush(self) -> None:
         """Brings the means up to date, and whichever costly summaries the budget allows."""
         if self._ended > self._start:
             self._report(final=True)
-
-    def close(self) -> None:
-        """No file stays open between writes, so this only flushes."""
-        self.flush()
 
     def snapshot(self) -> None:
         """Writes the pictures, the Eluder curve and the animation now, whatever they cost."""
@@ -133,25 +138,29 @@ class Logger:
         if learner.planner.extent.steps > self._planned * (1 if final else PLAN_GROWTH):
             self._planned = learner.planner.extent.steps
             values |= plan_scalars(learner.planner)
-        self._write(self._ended, summaries.scalars(values))
+        self._write(summaries.scalars(values))
 
     def _write_pictures(self) -> None:
-        self._write(self._ended, pictures(self._agent, self._switches))
+        self._write(pictures(self._agent, self._switches))
 
     def _write_eluder(self) -> None:
         """One calculation gives the whole curve, so it also fills in the steps since the last one."""
         curve = eluder_curve(self._agent)[self._replayed() :]
         steps = np.unique(np.linspace(0, len(curve), ELUDER_POINTS + 1).astype(int))
         for step in steps[steps > self._reached.get("eluder/dimension", 0)].tolist():
-            self._write(step, summaries.scalars({"eluder/dimension": curve[step - 1]}))
+            self._waiting.append((step, {"eluder/dimension": curve[step - 1]}))
+        self._write()
 
     def _replayed(self) -> int:
         """How many of the store's steps came from `add_episode`."""
         return len(self._agent.learner.store.steps) - self._agent.num_timesteps
 
-    def _write(self, step: int, values: list[Summary.Value]) -> None:
+    def _write(self, latest: Iterable[Summary.Value] = ()) -> None:
+        """Writes the waiting scalars, and `latest` at the last episode's end."""
         if self._file is None:
             # Not before there is something to write: loading an old checkpoint to look at it costs no events.
             rewind(self.folder, self._start)
             self._file = EventFile(self.folder, self._start + 1, self._reached)
-        self._file.write(step, values)
+        points = [(step, summaries.scalars(values)) for step, values in self._waiting]
+        self._file.write([*points, (self._ended, list(latest))])
+        self._waiting, self._written = [], time.perf_counter()

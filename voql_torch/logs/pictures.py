@@ -75,9 +75,9 @@ def _maps(agent: "VOQL") -> dict[str, bytes]:
 
     middles = (np.arange(_CELLS) + 0.5) / _CELLS
     grid = low + (high - low) * np.stack(np.meshgrid(middles, middles, indexing="ij"), 2).reshape(-1, 2)
-    if np.issubdtype(seen_type := store.observations["row"].dtype, np.integer):
-        grid = grid.round()
-    rows = torch.as_tensor(grid.astype(seen_type), device=agent.device)
+    # A table knows nothing of the points between whole numbers.
+    grid = np.where((seen == seen.round()).all(0), grid.round() + 0.0, grid)
+    rows = torch.as_tensor(grid.astype(problem.dtype), device=agent.device)
     with torch.inference_mode():
         values = agent.policy(rows, rows.new_zeros(len(rows), dtype=torch.long)).amax(1).view(_CELLS, _CELLS)
     return {

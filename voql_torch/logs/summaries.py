@@ -66,26 +66,30 @@ def hparams(settings: Mapping[str, Any]) -> Summary.Value:
         name: value if isinstance(value, int | float) and math.isfinite(value) else str(value)
         for name, value in settings.items()
     }
-    return hparams_pb(plain).value[0]
+    # With no id of its own, a trial is listed under its run's name and not under a hash.
+    return hparams_pb(plain, trial_id="").value[0]
 
 
 def layout() -> Summary.Value:
     """The Custom Scalars tab: the band between the outer values, around the optimistic one and the return."""
 
-    def band(title: str, line: str) -> layout_pb2.Chart:
-        series = layout_pb2.MarginChartContent.Series(
-            value=line, lower="values/over_pessimistic", upper="values/over_optimistic"
+    both = ["values/optimistic", "values/achieved"]
+    series = [
+        layout_pb2.MarginChartContent.Series(
+            value=tag, lower="values/over_pessimistic", upper="values/over_optimistic"
         )
-        return layout_pb2.Chart(title=title, margin=layout_pb2.MarginChartContent(series=[series]))
+        for tag in both
+    ]
 
     def lines(title: str, tags: list[str]) -> layout_pb2.Chart:
         content = layout_pb2.MultilineChartContent(tag=[f"^{tag}$" for tag in tags])
         return layout_pb2.Chart(title=title, multiline=content)
 
     start = [
-        band("Optimistic value in the band", "values/optimistic"),
-        band("Achieved return in the band", "values/achieved"),
-        lines("Optimistic value and achieved return", ["values/optimistic", "values/achieved"]),
+        layout_pb2.Chart(
+            title="Band, optimistic value and return", margin=layout_pb2.MarginChartContent(series=series)
+        ),
+        lines("Optimistic value and return alone", both),
     ]
     categories = [
         layout_pb2.Category(title="Start state: over-pessimistic to over-optimistic value", chart=start),

@@ -230,7 +230,7 @@ def test_a_vector_in_the_users_loop_logs_each_episode_at_its_own_step(tmp_path):
     for _ in range(11):
         observation, reward, terminated, truncated, info = envs.step(agent.act(observation, info))
         agent.observe(reward, observation, terminated, truncated, info)
-    agent.logger.flush()
+    agent.close()
     assert curve(read(tmp_path), "rollout/ep_length") == [(step, 5) for step in (13, 14, 15, 28, 29, 30)]
 
 

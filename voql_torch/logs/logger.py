@@ -111,6 +111,10 @@ class Logger:
         if self._ended > self._start:
             self._report(final=True)
 
+    def close(self) -> None:
+        """No file stays open between writes, so this only flushes."""
+        self.flush()
+
     def snapshot(self) -> None:
         """Writes the pictures, the Eluder curve and the animation now, whatever they cost."""
         self._ended = self._agent.num_timesteps

@@ -15,7 +15,7 @@ features = one_hot(torch.arange(states * actions)).float()
 q, visits, bonus = torch.zeros(states, actions), torch.zeros(states, actions), EllipticalBonus()
 for episode in range(150):
     bonus.fit(features, weights=visits.flatten())
-    intrinsic = bonus.width(features).view(states, actions)
+    intrinsic = bonus.width(features).square().view(states, actions)
 
     (state, _), done, steps = env.reset(seed=episode), False, []
     while not done:

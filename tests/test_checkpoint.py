@@ -151,7 +151,7 @@ def test_a_foreign_or_newer_file_is_named(write, message, tmp_path):
 def test_other_spaces_are_named(saved):
     with pytest.raises(VOQLError, match=r"observation space Discrete\(64.*has Discrete\(16"):
         VOQL.load(saved, "FrozenLake-v1")
-    with pytest.raises(VOQLError, match="action space.*start=0.*start=-1"):
+    with pytest.raises(VOQLError, match=r"action space.*start=0.*start=-1"):
         VOQL.load(saved, Sampler(Discrete(64), Discrete(4, start=-1)))
 
 
@@ -175,7 +175,7 @@ def test_a_failed_save_leaves_the_old_file_and_no_litter(saved, failure, monkeyp
 
     before, agent = saved.read_bytes(), VOQL.load(saved).learn(9)
     monkeypatch.setattr(os, "fsync", fail)
-    with pytest.raises(type(failure), match="unchanged: No space|^$"):
+    with pytest.raises(type(failure), match=r"unchanged: No space|^$"):
         agent.save(saved)
     assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
 
@@ -207,5 +207,5 @@ def test_a_part_of_ones_own_is_named_when_missing_or_extra(name, saved, tmp_path
 def test_a_part_of_another_shape_is_refused(name, other, tmp_path):
     real, config, parts = RUNS[name]
     VOQL(Walk(real), config, **parts).save(tmp_path / "a")
-    with pytest.raises(VOQLError, match="does not match|another dimension|level-dependent"):
+    with pytest.raises(VOQLError, match=r"does not match|another dimension|level-dependent"):
         VOQL.load(tmp_path / "a", Walk(real), **{name: other})

@@ -56,7 +56,7 @@ def test_a_limit_that_varies_is_the_largest_seen():
 
 @pytest.mark.parametrize("env", ["Blackjack-v1", Counter(length=None)])
 def test_without_a_limit_the_default_is_announced_and_everything_ends(env):
-    with pytest.warns(UserWarning, match="no time limit.* 200 steps") as caught:
+    with pytest.warns(UserWarning, match=r"no time limit.* 200 steps") as caught:
         agent = VOQL(env, seed=0)
     assert caught[0].filename == __file__
     endless = not isinstance(env, str)
@@ -67,7 +67,7 @@ def test_without_a_limit_the_default_is_announced_and_everything_ends(env):
 def test_a_declared_limit_that_is_not_kept_is_announced():
     env = Counter(length=None)
     env.horizon = 2
-    with pytest.warns(UserWarning, match="cut at 200 steps.*set horizon"):
+    with pytest.warns(UserWarning, match=r"cut at 200 steps.*set horizon"):
         VOQL(env, seed=0).learn(201)
 
 
@@ -78,7 +78,7 @@ def test_evaluation_keeps_to_its_own_environments_limit_unless_a_horizon_was_set
 
 
 def test_a_huge_time_limit_is_refused():
-    with pytest.raises(VOQLError, match="limit of 1,000,000.*horizon"):
+    with pytest.raises(VOQLError, match=r"limit of 1,000,000.*horizon"):
         VOQL(TimeLimit(Counter(), 10**9))
 
 

@@ -18,9 +18,7 @@ KINDS = {
     "no copies": partial(SyncVectorEnv, copy=False),
     "async": AsyncVectorEnv,
     "async without shared memory": partial(AsyncVectorEnv, shared_memory=False),
-    "wrapped": lambda *a, **k: wrappers.DictInfoToList(
-        wrappers.RecordEpisodeStatistics(SyncVectorEnv(*a, **k))
-    ),
+    "wrapped": lambda *a, **k: wrappers.DictInfoToList(wrappers.ClipReward(SyncVectorEnv(*a, **k), 0, 99)),
 }
 
 

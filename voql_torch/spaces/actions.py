@@ -54,7 +54,8 @@ class Actions:
         actions = [self[i] for i in indices]
         if isinstance(self.space, spaces.Discrete):
             return np.array(actions, dtype=self.space.dtype)
-        return concatenate(self.space, actions, create_empty_array(self.space, len(indices)))
+        empty: Any = create_empty_array(self.space, len(indices))
+        return concatenate(self.space, actions, empty)
 
     def index(self, action: Any) -> int:
         """The index of an action, or for a real Box of the nearest on the grid."""
@@ -95,7 +96,7 @@ class Actions:
 class _Choices(Sequence[Any]):
     """The one axis of a OneOf: each action of each alternative, as (alternative, action)."""
 
-    def __init__(self, space: spaces.OneOf, bins: int) -> None:
+    def __init__(self, space: "spaces.OneOf[Any]", bins: int) -> None:
         self.children = [Actions(child, bins) for child in space.spaces]
         self.pairs = [(i, j) for i, child in enumerate(self.children) for j in range(child.count)]
 

@@ -35,7 +35,7 @@ class Environments:
         self._owned = owned or isinstance(env, str)
         self.is_vector = isinstance(self.env, VectorEnv)
         self.autoreset: str | None = None
-        if self.is_vector:
+        if isinstance(self.env, VectorEnv):
             # The attribute first: `metadata` can be shared by all vectors of one environment class.
             mode = getattr(self.env.unwrapped, "autoreset_mode", self.env.metadata.get("autoreset_mode"))
             self.autoreset = getattr(mode, "value", mode) or "NextStep"

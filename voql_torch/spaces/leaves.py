@@ -193,9 +193,8 @@ def _picture(space: spaces.Box) -> Leaf:
             picture = ((picture - low) * (255 / span)).round().clip(0, 255).astype(np.uint8)
         planes = (np.moveaxis(picture, -1, -3) if channels_last else picture).reshape(channels, height, width)
         if small != (height, width):
-            planes = np.stack(
-                [Image.fromarray(plane).resize(small[::-1], Image.Resampling.BOX) for plane in planes]
-            )
+            images = (Image.fromarray(plane).resize(small[::-1], Image.Resampling.BOX) for plane in planes)
+            planes = np.stack([np.asarray(image) for image in images])
         return planes.ravel()
 
     return Leaf(Layout(pictures=((channels, *small),)), encode)

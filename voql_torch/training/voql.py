@@ -145,7 +145,7 @@ class VOQL:
             while self.num_timesteps < start + steps and not stop:
                 for summary in self._report(next(episodes)):
                     results = [function(self, summary) for function in callbacks]
-                    stop |= any(result is True or result is np.True_ for result in results)
+                    stop |= any(isinstance(result, bool | np.bool_) and result for result in results)
                 if bar is not None:
                     bar.set_postfix(episode_return=f"{summary.total_reward:.4g}", refresh=False)
                     bar.update(min(steps, self.num_timesteps - start) - bar.n)
@@ -221,7 +221,7 @@ class VOQL:
     def close(self) -> None:
         """Ends the TensorBoard log, and closes the environment if the agent made it."""
         if self.logger is not None:
-            self.logger.flush()
+            self.logger.close()
             self.logger = None
         self.envs.close()
 

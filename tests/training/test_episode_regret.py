@@ -1,0 +1,33 @@
+import gymnasium as gym
+import pytest
+from toy_tasks import small
+
+from voql_torch import VOQL
+from voql_torch.spaces.registry import make_env
+
+
+def regrets(env, steps, **settings):
+    found = []
+    VOQL(env, small(**settings), seed=0).learn(
+        steps, callback=lambda _, episode: found.append(episode.regret)
+    )
+    return found
+
+
+def test_regret_falls_from_that_of_the_uniform_policy_to_zero():
+    """In a sea of size 3, uniform play earns 1 with probability 1/8, and pays for 1.5 moves right."""
+    found = regrets(make_env("voql/DeepSea-v0", size=3), 120)
+    assert found[0] == pytest.approx(0.99 - (1 / 8 - 0.005))
+    assert min(found) == pytest.approx(0, abs=1e-9)
+
+
+def test_with_noisy_observations_it_is_the_sum_of_the_gaps():
+    """The one wrong action gives up 1 for a decoy that is worth 0.05."""
+    found = regrets(make_env("voql/CombinationLock-v0", horizon=2, actions=2), 24)
+    assert {round(regret, 9) for regret in found} == {0, 0.95}
+
+
+def test_there_is_none_where_the_model_does_not_apply():
+    env = make_env("voql/DeepSea-v0", size=3)
+    assert regrets(gym.wrappers.ClipReward(env, 0, 1), 6) == [None] * 2
+    assert regrets(env, 4, horizon=2) == [None] * 2

@@ -92,7 +92,7 @@ class Environments:
     def numbers(self, name: str, values: Any) -> NDArray[np.float64]:
         """A step's rewards or flags, one for each environment, however they were packed."""
         try:
-            return np.array(values, float).reshape(self.count)
+            return np.asarray(values, float).reshape(self.count)
         except (TypeError, ValueError):
             wanted = f"{self.count} numbers" if self.is_vector else "one number"
             raise VOQLError(f"{name} must be {wanted}, not {' '.join(repr(values).split())}") from None

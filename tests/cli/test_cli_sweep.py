@@ -1,8 +1,10 @@
 import csv
 import os
+import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -103,6 +105,7 @@ def test_a_dask_cluster_sends_runs_back_and_survives_a_killed_worker(tmp_path):
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             local_directory=str(tmp_path / "dask"),
         ) as cluster,
@@ -110,6 +113,8 @@ def test_a_dask_cluster_sends_runs_back_and_survives_a_killed_worker(tmp_path):
     ):
         os.chdir(tmp_path)
         workers = {nanny.pid for nanny in cluster.workers.values()}
+        sockets = [c for pid in (os.getpid(), *workers) for c in psutil.Process(pid).net_connections()]
+        assert {c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
         killing = threads.submit(kill_the_waiting_jobs_worker)
         first = voql_json(*words, "--scheduler", cluster.scheduler_address)
         killing.result()
@@ -119,6 +124,14 @@ def test_a_dask_cluster_sends_runs_back_and_survives_a_killed_worker(tmp_path):
     assert not (tmp_path / "elsewhere" / "s").exists()
     for name in first["finished"]:
         assert_same_as_alone(Path("s", name))
+
+
+def test_a_scheduler_that_does_not_answer_gets_one_line(capsys):
+    with socket.socket() as unused, dask.config.set({"distributed.comm.timeouts.connect": "0.1s"}):
+        unused.bind(("127.0.0.1", 0))
+        assert voql("sweep", TROUBLED, "--scheduler", f"127.0.0.1:{unused.getsockname()[1]}") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "cannot reach a Dask scheduler" in line
 
 
 def test_the_plot_and_its_table_summarise_the_seeds():

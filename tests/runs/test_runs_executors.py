@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from fixtures.troubled import wait_for
 
 from voql_torch import VOQLError
 from voql_torch.runs.executors import JobError, LocalExecutor, run_jobs
@@ -38,12 +39,13 @@ def test_failures_come_back_as_values_and_stop_no_other_job(capsys):
 
 
 def test_leaving_early_ends_the_running_jobs():
+    others = set(multiprocessing.active_children())
     results = run_jobs({"slow": signal.pause, "quick": os.getpid}, LocalExecutor(2), progress=False)
     assert next(results)[0] == "quick"
-    children = multiprocessing.active_children()
+    children = set(multiprocessing.active_children()) - others
     results.close()
     assert children
-    assert not any(child.is_alive() for child in children)
+    wait_for(lambda: not any(child.is_alive() for child in children))
 
 
 def test_workers_must_be_positive():

@@ -8,7 +8,7 @@ from typing import Annotated
 from tyro.conf import FlagCreatePairsOff, Positional, arg
 
 from voql_torch.cli.flags import parse
-from voql_torch.cli.output import others_to_stderr, show
+from voql_torch.cli.output import others_to_stderr, show, spread
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ def run(arguments: Sequence[str]) -> int:
 
         result = evaluate_saved(flags.path, flags.episodes, flags.seed, flags.device, flags.gif)
     data = {"mean_return": result.mean, "std_return": result.std, "episodes": flags.episodes}
-    text = f"Mean return {result.mean:.4g} ± {result.std:.3g} over {flags.episodes:,} episodes."
+    text = f"Mean return {spread(result.mean, result.std)} over {flags.episodes:,} episodes."
     if flags.gif is not None:
         text += f"\nThe first is in {flags.gif}."
     show(data | {"returns": result.returns, "lengths": result.lengths}, text, flags.json)

@@ -1,6 +1,8 @@
 """Reads flags into a dataclass with tyro, and fails in one line."""
 
 import io
+import itertools
+import operator
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
@@ -91,10 +93,11 @@ def _parse(command: str, kind: type[T], arguments: Sequence[str], **options: Any
 
 def _one_line(box: str) -> str:
     """tyro draws a box: a title, the cause, and advice below a rule. Without UTF-8 its rules are hyphens."""
-    lines = re.sub(r"\x1b\[[\d;]*m", "", box).strip().splitlines()
-    cause = re.split(r"─{3,}|-{3,}|For full helptext", " ".join(lines[1:]).lstrip("-"))[0]
-    cause = " ".join(re.sub(r"[\u2500-\u257f]", " ", cause).split()) or " ".join(lines)
+    plain = re.sub(r"\x1b\[[\d;]*m", "", box)
+    lines = [re.sub(r"[\u2500-\u257f]|-{3,}", "", line).strip() for line in plain.strip().splitlines()]
+    body = itertools.takewhile(bool, itertools.dropwhile(operator.not_, lines[1:]))
+    cause = " ".join(" ".join(list(body) or lines).split())
     cause = re.sub(r"^Error parsing (\w+: )?", "", cause)
     return re.sub(
-        r"no type matching (.+) could be instantiated from \[(.*?)\]\. .*", r"expected \1, not \2", cause
+        r"no type matching (.+) could be instantiated from \[(.*?)\]\..*", r"expected \1, not \2", cause
     )

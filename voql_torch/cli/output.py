@@ -27,6 +27,11 @@ def show(data: dict[str, Any], text: str, as_json: bool) -> None:
     print(json.dumps(data) if as_json else text, flush=True)
 
 
+def spread(mean: float, std: float) -> str:
+    """Equal returns show a deviation of 0, and not of their rounding error."""
+    return f"{mean:.4g} ± {std if std > 1e-12 * abs(mean) else 0:.3g}"
+
+
 def _flush() -> None:
     for stream in (sys.stdout, sys.__stdout__):
         if stream is not None:

@@ -61,7 +61,7 @@ def run(arguments: Sequence[str]) -> int:
     )
     if flags.scheduler is not None and flags.workers is not None:
         raise VOQLError("--workers is for this machine: with --scheduler, the cluster has the workers")
-    vary = defaultdict(list)
+    vary: dict[str, list[object]] = defaultdict(list)
     for key, text in (assignment(word) for words in flags.vary for word in words):
         vary[key] += values_of(text)
     bases = environments(replace(base, schedule=flags.schedule, agent=flags.agent), flags.words)

@@ -11,7 +11,7 @@ from typing import Annotated
 from tyro.conf import FlagCreatePairsOff, Positional, arg
 
 from voql_torch.cli.flags import base_settings, parse
-from voql_torch.cli.output import others_to_stderr, show
+from voql_torch.cli.output import others_to_stderr, show, spread
 from voql_torch.cli.words import environments
 from voql_torch.config import Config
 from voql_torch.errors import VOQLError
@@ -68,7 +68,7 @@ def summarise(folder: RunFolder, result: Result, as_json: bool) -> None:
     ending = ", and reached the target return" if result.reached_target else ""
     text = (
         f"Trained on {env} for {result.steps:,} steps in {result.episodes:,} episodes{ending}.\n"
-        f"Evaluation return  {result.mean_return:.4g} ± {result.std_return:.3g}\n"
+        f"Evaluation return  {spread(result.mean_return, result.std_return)}\n"
         f"Run folder         {path}\n"
         f"TensorBoard        {_tensorboard()} --logdir {path} --host 127.0.0.1"
     )

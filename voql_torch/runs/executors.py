@@ -86,14 +86,20 @@ class DaskExecutor:
 
     def run(self, jobs: Jobs[T]) -> Results[T]:
         try:
-            import cloudpickle
-            from distributed import Client, as_completed
+            from distributed import Client
         except ImportError as error:
             raise VOQLError("a scheduler needs Dask: pip install distributed") from error
         try:
             client = Client(self.address, set_as_default=False)
         except (OSError, ValueError) as error:
             raise VOQLError(f"cannot reach a Dask scheduler at {self.address}: {error}") from error
+        return self._results(client, jobs)
+
+    @staticmethod
+    def _results(client: Any, jobs: Jobs[T]) -> Results[T]:
+        import cloudpickle
+        from distributed import as_completed
+
         with client:
             names = {
                 client.submit(_run_on_worker, cloudpickle.dumps(job), pure=False): name

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from voql_torch.errors import VOQLError
 from voql_torch.runs.curves import METRICS, Curve
 
-_LINES = ("-", "--", ":", "-.")
+_LINES = ("-", "--", "-.")
+"""They differ as well as the colours, since curves often coincide at the optimum."""
 
 
 def draw(curves: Sequence[Curve], file_format: str = "png") -> bytes:
@@ -25,7 +26,7 @@ def draw(curves: Sequence[Curve], file_format: str = "png") -> bytes:
             shown = [curve for curve in curves if (curve.env, curve.metric) == (env, metric)]
             for curve in shown:
                 index = labels.index(curve.label)
-                color, line = f"C{index % 10}", _LINES[index // 10 % len(_LINES)]
+                color, line = f"C{index % 10}", _LINES[index % len(_LINES)]
                 label = f"{curve.label} ({curve.runs} run{'s' * (curve.runs > 1)})"
                 axes.plot(curve.steps, curve.iqm, line, color=color, label=_literal(label))
                 axes.fill_between(curve.steps, curve.low, curve.high, color=color, alpha=0.18, linewidth=0)

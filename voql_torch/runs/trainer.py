@@ -33,6 +33,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
     with torch_threads(settings.schedule.threads), deferred_signals() as request, ExitStack() as stack:
         new_env = partial(make_env, settings.env, **settings.env_args)
         agent = _open_agent(folder, settings, stack.enter_context(closing(new_env())))
+        stack.callback(agent.close)
         # `learn` checks this too, but a budget that is refused must not reach config.toml.
         check_memory(agent.config, agent.task.problem, settings.schedule.steps)
         folder.write_settings(settings)
@@ -54,7 +55,6 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
         closing_evaluation = evaluate(agent, stack.enter_context(closing(new_env())))
         if agent.logger is not None:
             agent.logger.evaluation(closing_evaluation)
-            agent.logger.flush()
         result = Result(
             agent.num_timesteps,
             agent.learner.tally.episodes,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from voql_torch.checks import Count, Finite, NonNegative, Positive, PositiveInt, Range, check_keys, coerce
 from voql_torch.errors import VOQLError
@@ -30,10 +30,12 @@ class Config:
 
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
     """The oracle that measures the width."""
-    bonus_scale: NonNegative = 0.5
+    bonus_scale: NonNegative = 0.3
     """β_1: the optimistic bonus is this times the weighted width."""
-    outer_bonus_scale: NonNegative = 0.3
-    """β_2, for the over-optimistic and over-pessimistic heads. It grows as √log t."""
+    outer_bonus_scale: NonNegative = 1.0
+    """β_2, for the over-optimistic and over-pessimistic heads."""
+    grow_bonus: bool = True
+    """Multiply both by √(log t/3) from episode 20 on, so that no action is given up for good."""
     ensemble_members: PositiveInt = 16
     """How many members the ensemble has."""
     ensemble_hidden: Count = 8
@@ -53,15 +55,15 @@ class Config:
     """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α)."""
     min_sigma: Positive = 0.005
     """α in the same."""
-    borrowed_samples: NonNegative = 1.0
+    borrowed_samples: NonNegative = 3.0
     """A pair's variance counts that of its state's noisiest action as this many more samples."""
 
     # The switch.
 
     switch_threshold: NonNegative = 1.0
     """u_t is this over √t or, with `scale`, this times the paper's u_t."""
-    switch_budget: Annotated[float, Range(0, ends="[]")] = 0.5
-    """At most this times √t of t episodes switch. 0 turns the switch off, and inf leaves it to u_t alone."""
+    switch_budget: Annotated[float, Range(0, ends="[]")] = 3.0
+    """At most this times min(√t, t/18) of t episodes switch. 0 is no switch, and inf leaves it to u_t."""
 
     # Planning.
 
@@ -93,15 +95,18 @@ class Config:
     """By default a table for small discrete spaces and one-hot vectors, and otherwise neural."""
     trunk_features: PositiveInt = 32
     """The default trunk's outputs."""
-    trunk_steps: Count = 100
+    trunk_steps: Count = 64
     """The most Adam steps on the trunk before each plan."""
-    learning_rate: Positive = 1e-3
+    learning_rate: Positive = 2e-3
     """Adam's."""
     fourier_features: Count = 128
     """Fixed random features beside the trunk's."""
-    bandwidth: Positive = 0.7
-    """Theirs, as a multiple of the root mean square distance between observations."""
-    table_scale: NonNegative = 0.1
+    bandwidth: Positive = 1.0
+    """Theirs, as a multiple of the one found from the distances between observations."""
+    action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None
+    """The prior size of an action's own weights, beside those that all share. 1 fits the actions apart.
+    By default it follows the length of the better episodes."""
+    table_scale: NonNegative = 0.05
     """Where observations recur, each pair also gets a one-hot feature of this length."""
 
     # The paper's constants.
@@ -122,6 +127,10 @@ class Config:
     """log N. By default that of a linear class's cover."""
     log_bonus_class_size: NonNegative | None = None
     """log N_b. By default that of its elliptical bonuses."""
+
+    def __new__(cls, **settings: Any) -> Self:
+        check_keys(settings, [field.name for field in fields(cls)])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -153,8 +162,7 @@ class Config:
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Config":
-        """As `Config(**settings)`, but a misspelt key is answered with the nearest name."""
-        check_keys(settings, [field.name for field in fields(cls)])
+        """The inverse of `to_dict`."""
         return cls(**settings)
 
     def to_dict(self) -> dict[str, Any]:
@@ -165,6 +173,7 @@ class Config:
 _LITERAL: dict[str, Any] = {
     "return_range": (0.0, 1.0),
     "second_moment": "optimistic",
+    "grow_bonus": False,
     "pool_levels": False,
     "plan_growth": 0.0,
     "discount": 1.0,
@@ -173,6 +182,7 @@ _LITERAL: dict[str, Any] = {
     "remove_deadline": False,
     "trial_every": 0,
     "repeat_penalty": 0.0,
+    "action_scale": 1.0,
     "table_scale": 0.0,
 }
 """Every departure from the paper, undone."""

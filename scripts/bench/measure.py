@@ -20,6 +20,11 @@ GROWTH = 1.2
 STREAK = 3
 
 
+def peak_mb() -> float:
+    """This process's largest resident size so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 class Meter:
     """Evaluates a learner whenever its steps have grown by a fifth, and keeps that off the clock.
 
@@ -39,15 +44,18 @@ class Meter:
         self.due = steps * GROWTH
         self._zero += time.process_time() - now
 
-    def result(self) -> dict[str, Any]:
+    def solved_at(self) -> int | None:
+        """The first of three evaluations in a row at the threshold or above."""
         passed = [score >= self.task.threshold for _, _, score in self.curve]
-        first = next((i for i in range(len(passed)) if sum(passed[i : i + STREAK]) == STREAK), None)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return next((i for i in range(len(passed)) if sum(passed[i : i + STREAK]) == STREAK), None)
+
+    def result(self) -> dict[str, Any]:
+        first = self.solved_at()
         return {
             "solved_steps": None if first is None else self.curve[first][0],
             "solved_seconds": None if first is None else self.curve[first][1],
             "final_return": self.curve[-1][2],
-            "peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10),
+            "peak_mb": peak_mb(),
             "curve": self.curve,
         }
 
@@ -60,14 +68,15 @@ class Meter:
         return float(np.mean(returns))
 
     def _play(self, predict: Predict, seed: int) -> list[float]:
-        space = self.envs[0].observation_space
+        space: Any = self.envs[0].observation_space
         observations = [env.reset(seed=seed + i)[0] for i, env in enumerate(self.envs)]
         returns, running, state = [0.0] * len(self.envs), set(range(len(self.envs))), None
         while running:
             batch = concatenate(space, observations, create_empty_array(space, len(self.envs)))
             actions, state = predict(batch, state)
             for i in sorted(running):
-                observations[i], reward, terminated, truncated, _ = self.envs[i].step(int(actions[i]))
+                action = actions[i] if np.ndim(actions[i]) else int(actions[i])
+                observations[i], reward, terminated, truncated, _ = self.envs[i].step(action)
                 returns[i] += float(reward)
                 if terminated or truncated:
                     running.remove(i)

@@ -1,9 +1,13 @@
 """The benchmark's tasks, with their thresholds and budgets."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
+
+Env = gym.Env[Any, Any]
 
 
 @dataclass(frozen=True)
@@ -11,23 +15,47 @@ class Task:
     env_id: str
     threshold: float
     target: int
-    """Steps within which VOQL aims to solve it. VOQL's budget is three times this."""
-    peer_budget: int
+    """Steps within which VOQL aims to solve it."""
+    peer_budget: int = 0
     episodes: int = 20
     """Episodes in one evaluation: more where returns are noisy."""
     kwargs: dict[str, Any] = field(default_factory=dict)
+    wrapper: Callable[[Env], Env] | None = None
 
-    def make(self) -> gym.Env[Any, Any]:
-        return gym.make(self.env_id, **self.kwargs)
+    def make(self) -> Env:
+        env = gym.make(self.env_id, **self.kwargs)
+        return env if self.wrapper is None else self.wrapper(env)
 
 
-def _minigrid(name: str, target: int, peer_budget: int) -> Task:
+class PayAtGoal(gym.Wrapper[Any, Any, Any, Any]):
+    """No reward but `prize` on termination."""
+
+    def __init__(self, env: Env, prize: float) -> None:
+        super().__init__(env)
+        self.prize = prize
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        observation, _, terminated, truncated, info = self.env.step(action)
+        return observation, self.prize * terminated, terminated, truncated, info
+
+
+def _pixels(env: Env) -> Env:
+    from minigrid.wrappers import RGBImgPartialObsWrapper
+
+    return RGBImgPartialObsWrapper(env)
+
+
+def _minigrid(name: str, target: int, peer_budget: int = 0) -> Task:
     return Task(f"minigrid:MiniGrid-{name}-v0", 0.9, target, peer_budget)
 
 
 def _deep_sea(size: int, observation: str, episodes: int) -> Task:
     kwargs = {"size": size, "observation": observation}
     return Task("voql_envs:voql/DeepSea-v0", 0.98, episodes * size, 30_000, 1, kwargs)
+
+
+def _sparse_car(prize: float) -> Task:
+    return Task("MountainCar-v0", 0.9 * prize, 15_000, wrapper=partial(PayAtGoal, prize=prize))
 
 
 TASKS = {
@@ -44,3 +72,29 @@ TASKS = {
     "DeepSea-50": _deep_sea(50, "discrete", 250),
     "DeepSea-30-box": _deep_sea(30, "one_hot", 400),
 }
+"""The comparison with the peers."""
+
+COVERAGE = {
+    "MountainCar": replace(TASKS["MountainCar"], target=15_000),
+    "FrozenLake": replace(TASKS["FrozenLake"], target=10_000),
+    "DoorKey-5x5": replace(TASKS["DoorKey-5x5"], target=10_000),
+    "DeepSea-30": _deep_sea(30, "discrete", 500),
+    "Taxi": replace(TASKS["Taxi"], target=20_000),
+    "CliffWalking": replace(TASKS["CliffWalking"], target=5_000),
+    "MountainCarContinuous": Task("MountainCarContinuous-v0", 90, 30_000, episodes=10),
+    "CartPole": Task("CartPole-v1", 400, 30_000, episodes=10),
+    "MountainCar, 1 at the goal": _sparse_car(1),
+    "MountainCar, 1,000 at the goal": _sparse_car(1000),
+    "Empty-Random-5x5, pixels": replace(_minigrid("Empty-Random-5x5", 30_000), wrapper=_pixels),
+}
+"""Each kind of space and reward, with a generous budget."""
+
+DEEP_SEA_20 = _deep_sea(20, "discrete", 150)
+
+NOISY = {
+    "NoisyCorridor": Task("voql_envs:voql/NoisyCorridor-v0", 0, 0),
+    "Stochastic DeepSea-15": Task("voql_envs:voql/DeepSea-v0", 0, 0, kwargs={"size": 15, "stochastic": True}),
+    "RiverSwim": Task("voql_envs:voql/RiverSwim-v0", 0, 0),
+    "DeepSea-20": DEEP_SEA_20,
+}
+"""Tasks with a model, for exact regret. All but the last mix quiet and noisy steps."""

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from voql_torch._x import X
 from voql_torch.agent.loops import Loops
 from voql_torch.agent.planner import Planner
 from voql_torch.agent.policy import Policy
@@ -37,7 +36,7 @@ class Deployment:
         """Puts the current plan's greedy policy on trial, and returns the list that takes its returns."""
         if not self.candidates or self.candidates[-1].plan != self.planner.plans:
             self.candidates = [
-                *self.candidates[1 - X.get("keep", KEPT) :],
+                *self.candidates[1 - KEPT :],
                 Candidate(self.planner.plans, self._snapshot()),
             ]
         return self.candidates[-1].returns
@@ -48,9 +47,7 @@ class Deployment:
         if not tried or self.planner.recipe.table:
             return self.newest()
         spread = np.std([value for candidate in tried for value in candidate.returns])
-        return max(
-            tried, key=lambda c: np.mean(c.returns) - X.get("lcb", 1) * spread / len(c.returns) ** 0.5
-        ).policy
+        return max(tried, key=lambda c: np.mean(c.returns) - spread / len(c.returns) ** 0.5).policy
 
     def newest(self) -> Policy:
         steps = len(self.planner.store.steps)

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from voql_torch._x import X
 from voql_torch.agent.dataset import Dataset
 from voql_torch.agent.plan import Plan, Reading
 from voql_torch.agent.solver import Evidence
@@ -50,7 +49,7 @@ class Hindsight:
         """
         plan, data = self.plan, self.data
         all_targets = data.targets(None, plan.value_range.span, discount, plan.heads.weight.dtype)
-        weight = plan.heads.weight[: len(all_targets), X.get("theads", TAUGHT)]
+        weight = plan.heads.weight[: len(all_targets), TAUGHT]
         trained = weight.shape[-1] - fixed_features
         residuals = []
         for group, (targets, reading) in enumerate(zip(all_targets, self._readings, strict=True)):
@@ -64,12 +63,9 @@ class Hindsight:
                 data.tensor(data.local_states(group)),
                 data.tensor(data.action[data.pairs_of(group)]),
             )
-            fixed = torch.einsum(
-                "sd,kad->ksa", reading.dense[:, trained:], weight[group, ..., trained:]
-            ) * X.get("resid", 1)
+            fixed = torch.einsum("sd,kad->ksa", reading.dense[:, trained:], weight[group, ..., trained:])
             residuals.append(
-                (targets.mean(values) - plan.bounds.prior[:, None])[X.get("theads", TAUGHT)]
-                - fixed[:, state, action]
+                (targets.mean(values) - plan.bounds.prior[:, None])[TAUGHT] - fixed[:, state, action]
             )
         block = data.tensor(data.group * weight.shape[2] + data.action)
         readout = weight[..., :trained].transpose(1, 2).flatten(0, 1)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from voql_torch._x import X
 from voql_torch.agent.deployment import Deployment
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.loops import Loops
@@ -30,6 +29,8 @@ TIE = 1e-7
 """Values this close to the best are tied with it."""
 PLAN_INTERVAL = 32
 """A long episode looks for a due plan every so many steps."""
+EARLY_EPISODES = 18
+"""Until t/18 reaches √t, it is what the switch's budget multiplies."""
 AS_PREDICTED = 0.003
 """No trial is needed while the greedy value is within this share of the range of the last trial's return."""
 
@@ -74,7 +75,7 @@ class Learner:
         tally.since_trial += 1
         if self._wants_trial(episode):
             episode.trial_returns, tally.since_trial = self.deployment.enter(), 0
-        elif tally.switches + 1 <= config.switch_budget * math.sqrt(tally.episodes):
+        elif self._may_switch():
             episode.threshold = radii(config, self.problem, tally.episodes).threshold
         return episode
 
@@ -106,15 +107,20 @@ class Learner:
             self.planner.replan(self.tally.episodes + ended)
 
     def replay(
-        self, rows: Sequence[Array], actions: Sequence[int], rewards: Sequence[float], terminated: bool
+        self,
+        rows: Sequence[Array],
+        actions: Sequence[int],
+        rewards: Sequence[float],
+        masks: Sequence[Array | None],
+        terminated: bool,
     ) -> None:
         """Stores an episode that someone else played."""
-        episode = self._open(rows[0], None)
-        for episode.action, reward, row in zip(actions, rewards, rows[1:], strict=True):
+        episode = self._open(rows[0], masks[0])
+        for episode.action, reward, row, mask in zip(actions, rewards, rows[1:], masks[1:], strict=True):
             if self._constants is not None:
                 self._fix_sigma(episode, episode.plan, *episode.plan.estimate(episode.state, episode.level))
             last = episode.level + 1 == len(actions)
-            self._store(episode, reward, row, None, terminated and last, last)
+            self._store(episode, reward, row, mask, terminated and last, last)
         if self.planner.due():
             self.planner.replan(self.tally.episodes + 1)
 
@@ -142,19 +148,24 @@ class Learner:
     def _wants_trial(self, episode: Episode) -> bool:
         """An exact class needs no trials, and nor does an agent whose returns have all been the same."""
         tally, planner = self.tally, self.planner
-        if not X.get("ttrial", 0) and (self.problem.function_class != "neural" or planner.recipe.table):
+        if planner.recipe.exact:
             return False
         surprise = abs(episode.start_values[Head.GREEDY] - tally.last_trial) / planner.recipe.value_range.span
         return (
             0 < self.config.trial_every <= tally.since_trial
             and tally.lowest_return < tally.highest_return
-            and surprise > X.get("ttol", AS_PREDICTED)
+            and surprise > AS_PREDICTED
         )
+
+    def _may_switch(self) -> bool:
+        """f_2 − f_1 stays large for long, so u_t alone would switch always or never."""
+        budget, episodes = self.config.switch_budget, self.tally.episodes
+        return self.tally.switches + 1 <= budget * min(math.sqrt(episodes), episodes / EARLY_EPISODES)
 
     def _may_interrupt(self, episode: Episode) -> bool:
         """A table has nothing to gain until the episode comes back to a pair."""
         if (
-            episode.level % X.get("mid", PLAN_INTERVAL)
+            episode.level % PLAN_INTERVAL
             or episode.trial
             or not self.config.plan_growth
             or not self.problem.pooled

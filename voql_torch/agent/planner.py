@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import nn
 
-from voql_torch._x import X
 from voql_torch.agent.dataset import Dataset, Extent
 from voql_torch.agent.hindsight import Hindsight
 from voql_torch.agent.oracles import Oracles
@@ -26,7 +25,7 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.table import NoFeatures
 from voql_torch.features.training import train_trunk
 
-TABLE_NEWS = 0.1
+TABLE_NEWS = 0.01
 """A table also plans once this share of `plan_growth` of its pairs have half as many samples again."""
 
 
@@ -51,7 +50,7 @@ class Planner:
                 features = NeuralFeatures(
                     problem.layout, config.fourier_features, config.trunk_features, copy.deepcopy(trunk)
                 )
-            self.features = features.to(device)
+            self.features = features.to(device, torch.float32)
         self.plans = 0
         self.trunk_loss = 0.0
         self.extent = Extent.of(store)
@@ -82,17 +81,23 @@ class Planner:
             self._counts = np.bincount(pair_of[transitions[:planned]], minlength=self.extent.pairs + 1)
         pairs, added = np.unique(pair_of[transitions[planned:]], return_counts=True)
         news = 2 * added >= self._counts[np.minimum(pairs, self.extent.pairs)]
-        return bool(news.sum() >= X.get("tg", TABLE_NEWS) * growth * self.extent.pairs)
+        return bool(news.sum() >= TABLE_NEWS * growth * self.extent.pairs)
 
     def replan(self, episode: int) -> None:
         """Plans for episode `episode`, counted from 1, on all the data."""
         old, new_steps = self.plan, len(self.store.steps) - self.extent.steps
-        self.extent, self._counts = Extent.of(self.store), None
-        data = self.dataset()
-        self.recipe = find_recipe(self.config, self.problem, data, episode)
-        self._prepare(Hindsight(old, data), new_steps)
-        self.plans += 1
-        self._solve(data)
+        before = dict(vars(self))
+        try:
+            self.extent, self._counts = Extent.of(self.store), None
+            data = self.dataset()
+            self.recipe = find_recipe(self.config, self.problem, data, episode)
+            self._prepare(Hindsight(old, data), new_steps)
+            self.plans += 1
+            self._solve(data)
+        except BaseException:
+            # After Ctrl-C or an error in a user's code, the agent can still be saved or go on.
+            vars(self).update(before)
+            raise
 
     def state(self) -> dict[str, Any]:
         return {
@@ -134,7 +139,7 @@ class Planner:
         # A copy, since earlier plans and policies keep their features.
         self.features = copy.deepcopy(self.features)
         self.features.fit(data.rows, config.bandwidth)
-        steps = min(config.trunk_steps, int(new_steps * X.get("ratio", 0.5)) + 1)
+        steps = min(config.trunk_steps, new_steps // 2 + 1)
         if steps and len(hindsight.plan.sigma) and isinstance(hindsight.plan.features, NeuralFeatures):
             lesson = hindsight.lesson(self.recipe.discount, len(self.features.phases))
             with seeded_torch(self.device, self.seed, "trunk", self.plans):

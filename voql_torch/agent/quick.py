@@ -107,14 +107,13 @@ class _Network:
         inputs = features.inputs
         self.centre, self.scale, self.columns = (
             _host(inputs.centre),
-            _host(inputs.scale),
+            _host(inputs.scale * inputs.emphasis),
             _host(inputs.columns),
         )
         self.offsets, self.sizes, self.size = _host(inputs.offsets), _host(inputs.sizes), inputs.size
         used = len(self.columns)
-        self.first = _host(
-            torch.cat([trunk.weight[:used], features.frequencies[:used] / features.bandwidth], 1)
-        )
+        first = torch.cat([trunk.weight[:used], features.frequencies[:used] / features.bandwidth], 1)
+        self.first = _host(first)
         self.first_bias = _host(torch.cat([trunk.bias, features.phases]))
         self.second, self.second_bias = _host(trunk.output.weight), _host(trunk.output.bias)
         self.trunk_length, self.wave_height = features.trunk_length, features.wave_height

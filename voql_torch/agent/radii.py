@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from voql_torch._x import X
 from voql_torch.agent.problem import Problem
 from voql_torch.config import Config
 from voql_torch.core.constants import PaperConstants
@@ -52,16 +51,10 @@ def paper_constants(config: Config, problem: Problem) -> PaperConstants:
 def radii(config: Config, problem: Problem, episode: int) -> Radii:
     """For episode t, counted from 1."""
     if config.scale is None:
+        growth = math.sqrt(max(1.0, math.log(episode) / 3)) if config.grow_bonus else 1.0
+        optimistic, outer = growth * config.bonus_scale, growth * config.outer_bonus_scale
         # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
-        growth = max(1.0, math.log(episode) / X.get("logt", 3)) ** 0.5
-        threshold = config.switch_threshold / math.sqrt(episode)
-        return Radii(
-            config.bonus_scale * (growth if X.get("g1", 0) else 1),
-            config.outer_bonus_scale * growth,
-            threshold,
-            1.0,
-            config.noise**2,
-        )
+        return Radii(optimistic, outer, config.switch_threshold / math.sqrt(episode), 1.0, config.noise**2)
     c = paper_constants(config, problem)
     threshold = config.switch_threshold * c.threshold(episode, c.eluder_bound(dimension(config, problem)))
     return Radii(

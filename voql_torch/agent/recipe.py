@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voql_torch._x import X
 from voql_torch.agent.dataset import Dataset
 from voql_torch.agent.problem import Problem
-from voql_torch.agent.returns import ValueRange, task_length
+from voql_torch.agent.returns import LONGEST_TASK, ValueRange, task_length
 from voql_torch.config import Config
 
 EXACT_DEPTH = 1000
+SPARE_LEVELS = 30
+ACTION_SCALE = 0.03
 RECURRENCE = 0.1
 """Pairs get one-hot features of their own once this share of the steps met a known observation."""
 
@@ -21,7 +22,10 @@ class Recipe:
     """The first episode to play the plan, from 1."""
     table: bool
     """Whether the class is a pure table."""
+    exact: bool
+    """Whether it is a table or linear, and so taken to hold the true values."""
     table_scale: float
+    action_scale: float
     depth: int
     discount: float
     value_range: ValueRange
@@ -29,23 +33,33 @@ class Recipe:
 
 def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -> Recipe:
     table = problem.function_class == "table" or (problem.may_be_one_hot and _is_one_hot(data))
-    if problem.function_class == "neural" and not table:
+    exact = table or problem.function_class == "linear"
+    if not exact:
         # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
-        length = task_length(data.steps, data.terminated)
-        depth, discount = int(length + X.get("extra", 30)), 1 - 1 / length / X.get("gm", 1)
+        length = task_length(data.steps, data.observation[data.step_pair])
+        depth, discount = int(length) + SPARE_LEVELS, 1 - 1 / length
+        # The shorter the task, the more one action can differ from another.
+        action_scale = ACTION_SCALE * (LONGEST_TASK / length) ** 2
         recurs = data.extent.observations < (1 - RECURRENCE) * data.extent.steps
         table_scale = config.table_scale * recurs
     else:
         # An exact class needs a discount only to break ties against dawdling.
-        depth, discount = EXACT_DEPTH, 1 - X.get("tdisc", 0.1) / min(problem.horizon, EXACT_DEPTH)
-        table_scale = float(table)
+        depth, discount = EXACT_DEPTH, 1 - 0.1 / min(problem.horizon, EXACT_DEPTH)
+        table_scale, action_scale = float(table), 1.0
     discount = config.discount or discount
     if config.return_range is None:
-        value_range = ValueRange.from_data(data.steps, discount)
+        value_range = ValueRange.from_data(data.steps, discount, hope=1.0 if exact else 0.3)
     else:
         value_range = ValueRange.given(*config.return_range)
     return Recipe(
-        episode, table, table_scale, min(problem.horizon, config.depth or depth), discount, value_range
+        episode,
+        table,
+        exact,
+        table_scale,
+        config.action_scale or action_scale,
+        min(problem.horizon, config.depth or depth),
+        discount,
+        value_range,
     )
 
 

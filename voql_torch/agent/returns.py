@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voql_torch._x import X
 from voql_torch.agent.store import Array
+
+SHORTEST_TASK, LONGEST_TASK = 30, 100
+_BEST_EPISODES = 3
+_HOPE_WITHOUT_REWARD = 2.0
+"""Until something pays, the unexplored must be worth more than the dearest way there."""
 
 
 @dataclass(frozen=True)
@@ -23,36 +27,40 @@ class ValueRange:
         return ValueRange(high - low, low / (high - low), high / (high - low))
 
     @staticmethod
-    def from_data(steps: dict[str, Array], discount: float) -> "ValueRange":
+    def from_data(steps: dict[str, Array], discount: float, hope: float) -> "ValueRange":
         """From the lowest and highest return that followed any step.
 
-        The cap lies a span above the best episode, or else that episode would already look perfect.
+        The cap lies `hope` spans above the best episode, or else that episode would already look perfect.
         """
         to_go, finished = returns_to_go(steps["reward"], steps["previous"], steps["last"], discount)
         low, high = to_go.min(initial=0.0), to_go.max(initial=0.0)
         span = float(high - low) or 1.0
         episodes = to_go[finished & (steps["previous"] < 0)]
         best = episodes.max() if len(episodes) else to_go[0] if len(to_go) else 0.0
-        cap = max(
-            high + X.get("kap", 0.0) * span,
-            best + (X.get("hope", 1.0) if high > 0 else X.get("hope0", 2.0)) * span,
-        )
+        cap = max(high, best + (hope if high > 0 else _HOPE_WITHOUT_REWARD) * span)
         return ValueRange(span, float(low) / span, float(cap) / span)
 
 
-def task_length(steps: dict[str, Array], terminated: Array) -> float:
-    """How many steps the better episodes take: the median over the best quarter, within sensible limits."""
-    totals, _ = returns_to_go(steps["reward"], steps["previous"], steps["last"], 1.0)
+def task_length(steps: dict[str, Array], observations: Array) -> float:
+    """How many steps the task takes: the median over the best few episodes, with their loops cut out.
+
+    Args:
+        observations: the observation at each step.
+    """
+    first = np.where(steps["previous"] < 0, np.arange(len(observations)), steps["previous"])
+    while not np.array_equal(first, first[first]):
+        first = first[first]
     ends = np.nonzero(steps["last"])[0]
-    if not len(ends):
-        return 100
-    first = np.arange(len(totals))
-    parent = np.where(steps["previous"] < 0, first, steps["previous"])
-    while not np.array_equal(parent, parent[parent]):
-        parent = parent[parent]
-    lengths = np.where(terminated[ends], steps["level"][ends] + 1, 100)
-    best = np.lexsort((lengths, -totals[parent[ends]]))[: len(ends) // 4 + 1]
-    return float(np.clip(np.median(lengths[best]), X.get("Lmin", 30), X.get("Lmax", 100)))
+    totals = np.bincount(first, steps["reward"])[first[ends]]
+    lengths = []
+    for end in ends[np.lexsort((steps["level"][ends], -totals))[:_BEST_EPISODES]]:
+        path = observations[first == first[end]].tolist()
+        last_visit = {observation: i for i, observation in enumerate(path)}
+        position = length = 0
+        while position < len(path):
+            position, length = last_visit[path[position]] + 1, length + 1
+        lengths.append(length)
+    return float(np.clip(np.median(lengths or [LONGEST_TASK]), SHORTEST_TASK, LONGEST_TASK))
 
 
 def without_deadline(rewards: Array, levels: Array, terminated: Array) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from voql_torch._x import X
 from voql_torch.agent.dataset import Dataset
 from voql_torch.agent.oracles import Oracles
 from voql_torch.agent.plan import Group, Plan, Reading, in_chunks
@@ -59,7 +58,7 @@ class Solver:
             weighted_targets = data.targets(arrival, recipe.value_range.span, recipe.discount, dense.dtype)
             sigma = np.sqrt(data.count / data.total(arrival))
 
-        levels, groups = [], []
+        levels, groups, caution = [], [], 0.0 if recipe.exact else recipe.table_scale
         for group, states in enumerate(data.states[:-1]):
             pairs, design = data.pairs_of(group), data.design(group, dense, recipe.table_scale)
             count = data.count[pairs].astype(float)
@@ -76,13 +75,21 @@ class Solver:
             allowed = data.tensor(data.store.states["mask"][states])
             both_targets = weighted_targets[group], targets[group]
             levels.append(
-                Level((weighted, unweighted), both_targets, widths, allowed, self.optimism, bounds.prior)
+                Level(
+                    (weighted, unweighted),
+                    both_targets,
+                    widths,
+                    allowed,
+                    self.optimism,
+                    bounds.prior,
+                    caution,
+                )
             )
             groups.append(Group((inner, outer), states, Reading(design.dense, design.slots, widths)))
 
         if self.problem.pooled:
             levels *= recipe.depth
-        tolerance = X.get("tol", TOLERANCE) if self.problem.pooled else 0.0
+        tolerance = TOLERANCE if self.problem.pooled else 0.0
         heads, losses = backward_pass(levels, len(data.states[-1]), bounds, config.second_moment, tolerance)
         return Plan(
             features=features,
@@ -110,7 +117,7 @@ class Solver:
             each = (weights / data.count[pairs])[slots] if step_weights is None else step_weights[own]
             return data.tensor(slots), data.tensor(each)
 
-        regression = LeastSquares(design, data.tensor(weights), ridge)
+        regression = LeastSquares(design, data.tensor(weights), ridge, self.recipe.action_scale)
         return regression, Width(regression, samples, self.oracles, (kind, group))
 
     def _sigma(self, evidence: Evidence, pairs: slice, design: Design, widths: Tensor) -> Array:

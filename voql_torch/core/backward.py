@@ -66,6 +66,8 @@ class Level:
         targets: averaged under the same two weightings.
         widths: (S, 2, A), of the same two.
         allowed: (S, A), the action masks.
+        caution: what the greedy head takes off a pair that is not in the table. Its maximum over the
+            actions would otherwise feed on the errors of untried ones.
     """
 
     def __init__(
@@ -76,17 +78,19 @@ class Level:
         allowed: Tensor,
         optimism: Optimism,
         prior: Tensor,
+        caution: float = 0.0,
     ) -> None:
         self.weighted, self.unweighted = regressions
         self.weighted_targets, self.targets = targets
         self.design: Design = self.weighted.design
-        self._prior = prior[:, None]
+        self._prior, self.caution = prior[:, None], caution
         self._table_share = torch.stack([regressions[head > 0].table_share for head in range(VALUE_HEADS)])
         gain, bonus = optimism.terms(widths)
         # `regress` leaves the prior out of its fitted values, so it is added here, once for all levels.
         bonus += self._prior
         if gain is not None:
             bonus[:, Head.OPTIMISTIC] += (gain - 1) * prior[Head.OPTIMISTIC]
+        bonus[:, Head.GREEDY] -= caution * (self.design.slots < 0)
         self._gain = None if gain is None else gain.T.contiguous()
         self._bonus = bonus.masked_fill(~allowed[:, None], -torch.inf).permute(1, 2, 0).contiguous()
 
@@ -164,6 +168,7 @@ def backward_pass(
         pad(bounds.prior, (0, 1)),
         torch.stack([pad(table, (0, size - table.shape[1], 0, 1)) for table in tables[::-1]]),
     )
+    heads.table[:, Head.GREEDY, -1] = -level.caution
     moment_error = _fit_second_moments(heads, fitted_levels, later[::-1], second_moment == "residual")
     errors = _squared_errors(fitted_levels[0], next_values, _fitted(heads, level, 0, slice(VALUE_HEADS)))
     return heads, torch.cat([errors.sum(1), moment_error[None]]) / max(1, errors.shape[1])

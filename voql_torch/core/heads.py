@@ -30,7 +30,7 @@ class Heads(Fitted):
         offset: (K,), what each head predicts where there is no data.
         weight: (L, K, B, d). With features of the state alone, (n, d), each action has its own block and
             B = A. With features of the pair, (n, A, d), B = 1. A pure table has d = 0.
-        table: (L, K, P + 1), one entry for each pair in the data, and a last one, 0, for all others.
+        table: (L, K, P + 1), one entry for each pair in the data, and a last one for all others.
     """
 
     offset: Tensor

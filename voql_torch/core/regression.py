@@ -10,9 +10,17 @@ from torch.nn.functional import pad
 
 def whitener(features: Tensor, weights: Tensor, ridge: float) -> Tensor:
     """L⁻¹, (d, d) in float64, where L Lᵀ = Σ = ridge·I + Σ_i w_i φ_i φ_iᵀ. So ‖L⁻¹φ‖ = ‖φ‖_{Σ⁻¹}."""
+    return _inverse_factor(_gram(features, weights), ridge)
+
+
+def _gram(features: Tensor, weights: Tensor) -> Tensor:
     rows = features.double() * weights.double().sqrt()[:, None]
-    identity = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    factor = torch.linalg.cholesky(torch.addmm(identity, rows.T, rows, beta=ridge))
+    return rows.T @ rows
+
+
+def _inverse_factor(gram: Tensor, ridge: float) -> Tensor:
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    factor = torch.linalg.cholesky(torch.add(gram, identity, alpha=ridge))
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
@@ -100,29 +108,37 @@ class LeastSquares:
 
     A pair of total weight w, whose own entry has prior variance v = table_scale²/ridge, counts in the
     dense part with weight w/(1 + vw). Its entry then takes the share vw/(1 + vw) of what is left over.
+
+    Args:
+        action_scale: ρ. Action a's weights are √(1 − ρ²)·θ + ρ·θ_a, with one θ for all. Fitted apart
+            (ρ = 1), the actions make different errors on what they have in common, and those errors
+            can be larger than the differences that decide the policy.
     """
 
-    def __init__(self, design: Design, weights: Tensor, ridge: float) -> None:
+    def __init__(self, design: Design, weights: Tensor, ridge: float, action_scale: float = 1.0) -> None:
         self.design, self.ridge = design, ridge
         self.entry_variance = design.table_scale**2 / ridge
         self.dense_share = 1 / (1 + self.entry_variance * weights.double())
         self.table_share = (1 - self.dense_share).to(design.dense.dtype)
         blocks = list(zip(design.blocks, (weights * self.dense_share).split(design.sizes), strict=False))
-        self.whiteners = [whitener(rows, w, ridge) for rows, w in blocks]
-        self._blocks = blocks
-
-    @cached_property
-    def _solvers(self) -> list[Tensor]:
-        return [
-            _solver(rows, w, inverse) for (rows, w), inverse in zip(self._blocks, self.whiteners, strict=True)
-        ]
+        grams = [_gram(rows, w) for rows, w in blocks]
+        self.whiteners = factors = [_inverse_factor(gram, ridge) for gram in grams]
+        self._sharing: Tensor | None = None
+        if action_scale < 1 and len(blocks) > 1:
+            own_ridge = ridge / action_scale**2
+            factors = [_inverse_factor(gram, own_ridge) for gram in grams]
+            self._sharing = _sharing(factors, own_ridge, ridge / (1 - action_scale**2)).to(design.dense.dtype)
+        self._solvers = [_solver(rows, w, factor) for (rows, w), factor in zip(blocks, factors, strict=True)]
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""
         if not self._solvers:
             return targets.new_zeros(len(targets), len(self.design.sizes), 0)
         parts = targets.split(self.design.sizes, 1)
-        return torch.stack([part @ solver for part, solver in zip(parts, self._solvers, strict=True)], 1)
+        weight = torch.stack([part @ solver for part, solver in zip(parts, self._solvers, strict=True)], 1)
+        if self._sharing is not None:
+            weight.flatten(1).addmm_(weight.sum(1), self._sharing)
+        return weight
 
     def fit(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The dense weights (K, B, d) and the table's entries (K, P)."""
@@ -134,3 +150,15 @@ class LeastSquares:
         if not self.design.blocks:
             return weight.new_zeros(len(weight), len(self.design.state))
         return torch.cat([weight[:, b] @ rows.T for b, rows in enumerate(self.design.blocks)], 1)
+
+
+def _sharing(inverse_factors: list[Tensor], own_ridge: float, shared_ridge: float) -> Tensor:
+    """(d, B·d): takes the sum of the blocks' separate solutions to what the shared weights add to each.
+
+    With C_a = own_ridge·Σ_a⁻¹, eliminating the blocks leaves (shared_ridge/own_ridge·I + Σ_a (I − C_a))·θ = Σ_a u_a,
+    and block a's weights are then u_a + C_a·θ.
+    """
+    carries = torch.stack([own_ridge * factor.T @ factor for factor in inverse_factors])
+    schur = -carries.sum(0)
+    schur.diagonal().add_(shared_ridge / own_ridge + len(carries))
+    return torch.linalg.solve(schur, carries.transpose(0, 1).flatten(1))

@@ -8,6 +8,8 @@ from voql_torch.core.fitted import Fitted
 from voql_torch.features.layout import Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
+_TEXT_EMPHASIS = 0.15
+"""One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
 
 class Inputs(Fitted):
@@ -21,6 +23,7 @@ class Inputs(Fitted):
     scale: Tensor
     offsets: Tensor
     sizes: Tensor
+    emphasis: Tensor
     columns: Tensor
 
     def __init__(self, layout: Layout, compact: bool) -> None:
@@ -34,6 +37,8 @@ class Inputs(Fitted):
         sizes = torch.tensor(layout.categories, dtype=torch.long)
         self.register_buffer("offsets", len(layout.low) + sizes.cumsum(0) - sizes, persistent=False)
         self.register_buffer("sizes", sizes, persistent=False)
+        text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)
+        self.register_buffer("emphasis", torch.where(text, _TEXT_EMPHASIS, 1.0), persistent=False)
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
     def fit(self, rows: Tensor) -> None:
@@ -53,13 +58,15 @@ class Inputs(Fitted):
     def forward(self, rows: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The vector (n, len(columns)), and each picture (n, C, H, W)."""
         codes, numbers, *pixels = rows.split(self.layout.sizes, 1)
-        vector = (numbers - self.centre) * self.scale
+        vector = (numbers - self.centre) * (self.scale * self.emphasis)
         if self.layout.categories:
             vector = pad(vector, (0, self.size - vector.shape[1])).scatter_(1, self._places(codes), 1.0)
         if self.compact:
             vector = vector.index_select(1, self.columns)
         shapes = self.layout.pictures
-        return vector, [part.unflatten(1, shape) / 255 for part, shape in zip(pixels, shapes, strict=True)]
+        return vector, [
+            part.unflatten(1, shape).float() / 255 for part, shape in zip(pixels, shapes, strict=True)
+        ]
 
     def _places(self, codes: Tensor) -> Tensor:
         return codes.long() % self.sizes + self.offsets

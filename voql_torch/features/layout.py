@@ -13,6 +13,8 @@ class Layout:
     low: tuple[float, ...] = ()
     high: tuple[float, ...] = ()
     """The declared bounds of the numbers."""
+    text: tuple[bool, ...] = ()
+    """Which of the numbers are a text's. It may be left empty if none are."""
     pictures: tuple[tuple[int, int, int], ...] = ()
     """(channels, height, width) of each picture, with values from 0 to 255."""
 

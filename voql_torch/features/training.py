@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from voql_torch._x import X
 from voql_torch.features.neural import NeuralFeatures
 
 BATCH = 128
@@ -35,16 +34,13 @@ def train_trunk(
     parameters = [p for p in features.trunk.parameters() if p.requires_grad]
     if not (parameters and steps):
         return 0.0
-    readout = lesson.readout.clone(memory_format=torch.contiguous_format)
-    if X.get("own", 0):
-        parameters.append(readout.requires_grad_())
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [torch.zeros((), device=p.device) for p in parameters]
     features.trunk.train()
     for batch in torch.randint(len(lesson.block), (steps, BATCH), device="cpu").to(rows.device):
         inputs = features.inputs(rows[lesson.observation[batch]])
         with torch.enable_grad():
-            predicted = (readout[lesson.block[batch]] * features.learned(*inputs)[:, None]).sum(2)
+            predicted = (lesson.readout[lesson.block[batch]] * features.learned(*inputs)[:, None]).sum(2)
             loss = (predicted - lesson.targets[batch]).square().mean()
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         # The functional form, since building an Optimizer imports torch's compiler, which takes seconds.

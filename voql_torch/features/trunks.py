@@ -54,6 +54,9 @@ class UserTrunk(nn.Module):
         else:
             inputs = torch.cat([vector, *[picture.flatten(1) for picture in pictures]], 1)
         try:
+            if not torch.compiler.is_compiling() and not len(inputs):
+                # The first plan has no data, and many modules cannot take an empty batch.
+                return self.module(inputs.new_zeros(1, *inputs.shape[1:])).flatten(1)[:0]
             return self.module(inputs).flatten(1)
         except RuntimeError as error:
             raise VOQLError(

@@ -50,7 +50,9 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         size = check_size(math.prod(space.shape))
         return Leaf(Layout(low=(0.0,) * size, high=(1.0,) * size), _flat(size), values=2.0 ** min(size, 64))
     if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
-        return Leaf(Layout(low=(0.0,) * TEXT_COLUMNS, high=(1.0,) * TEXT_COLUMNS), _text)
+        return Leaf(
+            Layout(low=(0.0,) * TEXT_COLUMNS, high=(1.0,) * TEXT_COLUMNS, text=(True,) * TEXT_COLUMNS), _text
+        )
     if not isinstance(space, spaces.Box):
         raise VOQLError(
             f"{type(space).__name__} observations are not supported: give them a fixed size with "

@@ -46,6 +46,7 @@ class SpaceEncoder:
             categories=tuple(size for part in parts for size in part.categories),
             low=tuple(bound for part in parts for bound in part.low),
             high=tuple(bound for part in parts for bound in part.high),
+            text=tuple(flag for part in parts for flag in part.text or (False,) * len(part.low)),
             pictures=tuple(shape for part in parts for shape in part.pictures),
         )
         if not sum(self.layout.sizes):

@@ -94,7 +94,12 @@ class Interaction:
         return ended
 
     def replay(
-        self, observations: Sequence[Any], actions: Sequence[Any], rewards: Sequence[float], terminated: bool
+        self,
+        observations: Sequence[Any],
+        actions: Sequence[Any],
+        rewards: Sequence[float],
+        terminated: bool,
+        masks: Sequence[Any] | None,
     ) -> None:
         """Stores a logged episode, all of it or none."""
         if not len(observations) - 1 == len(actions) == len(rewards) > 0:
@@ -102,6 +107,9 @@ class Interaction:
                 f"an episode of n ≥ 1 steps has n + 1 observations, n actions and n rewards, "
                 f"not {len(observations)}, {len(actions)} and {len(rewards)}"
             )
+        if masks is not None and len(masks) != len(observations):
+            raise VOQLError(f"{len(observations)} observations need as many action masks, not {len(masks)}")
+        allowed = [None] * len(observations) if masks is None else [self.task.actions.mask(m) for m in masks]
         try:
             numbers = np.array(rewards, float).reshape(len(actions)).tolist()
         except (TypeError, ValueError) as error:
@@ -111,7 +119,7 @@ class Interaction:
         for level, reward in enumerate(numbers):
             _check_reward(reward, index, level)
         indices = [self.task.actions.index(action) for action in actions]
-        self.learner.replay(rows, indices, numbers, terminated)
+        self.learner.replay(rows, indices, numbers, allowed, terminated)
 
     def _look(self, observation: Any, info: Info, observed: bool) -> None:
         """Moves the open episodes to these observations, and begins the others."""

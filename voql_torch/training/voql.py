@@ -164,10 +164,15 @@ class VOQL:
         self._report(self.interaction.observe(reward, next_observation, terminated, truncated, info))
 
     def add_episode(
-        self, observations: Sequence[Any], actions: Sequence[Any], rewards: Sequence[float], terminated: bool
+        self,
+        observations: Sequence[Any],
+        actions: Sequence[Any],
+        rewards: Sequence[float],
+        terminated: bool,
+        action_masks: Sequence[Any] | None = None,
     ) -> None:
-        """Warm-starts from a logged episode of n steps, with its n + 1 observations."""
-        self.interaction.replay(observations, actions, rewards, bool(terminated))
+        """Warm-starts from a logged episode of n steps, with its n + 1 observations and their masks."""
+        self.interaction.replay(observations, actions, rewards, bool(terminated), action_masks)
 
     def predict(
         self,

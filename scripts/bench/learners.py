@@ -1,0 +1,45 @@
+"""VOQL's runs. Each returns a JSON-ready record."""
+
+from typing import Any
+
+import numpy as np
+
+from bench.measure import Meter
+from bench.tasks import NOISY, Task
+from voql_torch import VOQL, Config, EpisodeSummary
+
+
+def run_voql(
+    task: Task, settings: dict[str, Any], seed: int, budget: int, until_solved: bool = False
+) -> dict[str, Any]:
+    agent = VOQL(task.make(), Config(**settings), seed=seed)
+    meter, returns = Meter(task, task.make), []
+    meter.due = min(meter.due, 2000)
+
+    def watch(agent: VOQL, episode: EpisodeSummary) -> bool:
+        returns.append(episode.total_reward)
+        if episode.steps >= min(meter.due, budget):
+            meter.record(episode.steps, agent.predict)
+        return until_solved and meter.solved_at() is not None
+
+    agent.learn(budget, callback=watch)
+    return meter.result() | {"training_return": float(np.mean(returns))}
+
+
+def run_regret(name: str, settings: dict[str, Any], seed: int, episodes: int) -> dict[str, Any]:
+    """Total exact regret, and the exact loss of the deployed policy at the end. The seed also sets the layout."""
+    task = NOISY[name]
+    layout = {} if name == "RiverSwim" else {"layout_seed": seed}
+    env: Any = Task(task.env_id, 0, 0, kwargs=task.kwargs | layout).make()
+    agent, regrets = VOQL(env, Config(**settings), seed=seed), []
+
+    def watch(agent: VOQL, episode: EpisodeSummary) -> bool:
+        regrets.append(episode.regret or 0.0)
+        return len(regrets) == episodes
+
+    model = env.unwrapped.model
+    agent.learn(episodes * model.horizon, callback=watch)
+    rows = agent.encode(np.arange(model.states))
+    values = [agent.policy(rows, rows.new_full((len(rows),), level).long()) for level in range(model.horizon)]
+    policy = np.eye(model.actions)[np.stack([value.argmax(1).numpy() for value in values])]
+    return {"regret": sum(regrets), "final_loss": model.optimal_return() - model.policy_return(policy)}

@@ -145,13 +145,13 @@ class Config:
 
     @classmethod
     def paper(cls, scale: float = 3e-4, **settings: Any) -> "Config":
-        """Algorithm 1 to the letter. At `scale` = 1 it has the paper's constants, which are too large to learn."""
+        """Algorithm 1 to the letter. `scale` = 1 gives the paper's constants, too large to learn."""
         own = {"scale": scale, "weights": "arrival", "switch_budget": math.inf}
         return cls.from_dict(_LITERAL | own | settings)
 
     @classmethod
     def lsvi_ucb(cls, radius: float = 0.1, **settings: Any) -> "Config":
-        """LSVI-UCB (Jin, Yang, Wang and Jordan), with β = `radius` and λ = β², so that no data means a bonus of ‖φ‖."""
+        """LSVI-UCB (Jin, Yang, Wang and Jordan), with β = `radius` and λ = β²: no data, a bonus of ‖φ‖."""
         own = {"weights": "constant", "noise": radius, "bonus_scale": 1.0, "switch_budget": 0.0}
         return cls.from_dict(_LITERAL | own | settings)
 

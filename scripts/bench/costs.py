@@ -23,7 +23,7 @@ def run_growth(steps: int, horizon: int, settings: dict[str, Any], seed: int) ->
 
 
 def run_backward(steps: int, seed: int) -> dict[str, Any]:
-    """Times the last backward pass of a MountainCar run, beside the machine's best product and its reading speed."""
+    """Times a MountainCar run's last backward pass, beside the machine's product and reading speeds."""
     calls = []
 
     def recording(*arguments: Any) -> Any:

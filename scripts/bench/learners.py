@@ -26,8 +26,17 @@ def run_voql(
     return meter.result() | {"training_return": float(np.mean(returns))}
 
 
+def run_ablation(task: Task, settings: dict[str, Any], seed: int) -> dict[str, Any]:
+    """One whole evaluation, at the task's target."""
+    agent, returns = VOQL(task.make(), Config(**settings), seed=seed), []
+    meter = Meter(task, task.make, may_give_up=False)
+    agent.learn(task.target, callback=lambda _, episode: returns.append(episode.total_reward))
+    meter.record(agent.num_timesteps, agent.predict)
+    return meter.result() | {"training_return": float(np.mean(returns))}
+
+
 def run_regret(name: str, settings: dict[str, Any], seed: int, episodes: int) -> dict[str, Any]:
-    """Total exact regret, and the exact loss of the deployed policy at the end. The seed also sets the layout."""
+    """Total exact regret, and the deployed policy's exact loss at the end. The seed sets the layout too."""
     task = NOISY[name]
     layout = {} if name == "RiverSwim" else {"layout_seed": seed}
     env: Any = Task(task.env_id, 0, 0, kwargs=task.kwargs | layout).make()

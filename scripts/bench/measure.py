@@ -31,8 +31,10 @@ class Meter:
     Seconds are the process's CPU time. With one thread that is the wall time on an idle machine.
     """
 
-    def __init__(self, task: Task, make_env: Callable[[], gym.Env[Any, Any]]) -> None:
-        self.task = task
+    def __init__(
+        self, task: Task, make_env: Callable[[], gym.Env[Any, Any]], may_give_up: bool = True
+    ) -> None:
+        self.task, self.may_give_up = task, may_give_up
         self.envs = [make_env() for _ in range(min(100, max(1, task.episodes // 5)))]
         self.curve: list[tuple[int, float, float]] = []
         self.due = task.target / 5
@@ -61,7 +63,7 @@ class Meter:
 
     def _evaluate(self, predict: Predict) -> float:
         """The mean return. An evaluation that is far below the threshold ends early."""
-        hopeless = self.task.threshold - abs(self.task.threshold) / 2
+        hopeless = self.task.threshold - abs(self.task.threshold) / 2 if self.may_give_up else -np.inf
         returns: list[float] = []
         while len(returns) < self.task.episodes and not (returns and np.mean(returns) < hopeless):
             returns += self._play(predict, EVALUATION_SEED + len(returns))

@@ -64,7 +64,7 @@ def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -
 
 
 def _is_one_hot(data: Dataset) -> bool:
-    """Whether each observation so far is a one-hot vector or all zero. A linear function of those is a table."""
+    """Whether each observation so far is one-hot or all zero. A linear function of those is a table."""
     rows = data.store.observations["row"][: data.extent.observations]
     if not 0 < len(rows) <= rows.shape[1] + 1:
         return False

@@ -21,7 +21,8 @@ VALUE_HEADS = 4
 class Optimism:
     """Turns the widths into what each value head adds to its fit.
 
-    f_1 = f̂_1 + b_1 + ε,   f_2 = f̂_2 + 2 b_1 + b_2 + 3ε,   f_−2 = f̂_−2 − b_2 − ε,   and the greedy head adds nothing.
+    f_1 = f̂_1 + b_1 + ε,   f_2 = f̂_2 + 2 b_1 + b_2 + 3ε,   f_−2 = f̂_−2 − b_2 − ε.
+    The greedy head adds nothing.
     """
 
     optimistic: float

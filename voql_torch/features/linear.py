@@ -14,7 +14,7 @@ class LinearFeatures:
     Args:
         phi: maps (observation, action), as the environment has them, to d numbers. The default radii and
             the paper's both assume ‖φ‖ ≤ 1.
-        level_dependent: `phi` takes the level, from 0, as a third argument. Each level then keeps its own data.
+        level_dependent: `phi` takes the level, from 0, as a third argument. Levels are then not pooled.
     """
 
     phi: Callable[..., Any]

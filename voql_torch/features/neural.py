@@ -77,7 +77,7 @@ def _flatten(vector: Tensor, pictures: list[Tensor]) -> Tensor:
 
 
 def _frequencies(inputs: int, count: int) -> Tensor:
-    """Gaussian frequencies, evenly spread by a Sobol sequence, at lengths from a half to twice the bandwidth."""
+    """Gaussian frequencies, spread evenly by a Sobol sequence, at a half to twice the bandwidth."""
     frequencies = torch.randn(inputs, count)
     if count:
         even = min(inputs, _EVEN_DIMENSIONS)

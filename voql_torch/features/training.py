@@ -38,9 +38,10 @@ def train_trunk(
     counts = [torch.zeros((), device=p.device) for p in parameters]
     features.trunk.train()
     for batch in torch.randint(len(lesson.block), (steps, BATCH), device="cpu").to(rows.device):
-        inputs = features.inputs(rows[lesson.observation[batch]])
+        distinct, places = lesson.observation[batch].unique(return_inverse=True)
+        inputs = features.inputs(rows[distinct])
         with torch.enable_grad():
-            predicted = (lesson.readout[lesson.block[batch]] * features.learned(*inputs)[:, None]).sum(2)
+            predicted = (lesson.readout[lesson.block[batch]] * features.learned(*inputs)[places, None]).sum(2)
             loss = (predicted - lesson.targets[batch]).square().mean()
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         # The functional form, since building an Optimizer imports torch's compiler, which takes seconds.

@@ -1,0 +1,126 @@
+"""Every run of the benchmark, named suite/task/method/seed. The defaults were tuned on seeds below 10."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from bench.costs import run_backward, run_growth
+from bench.learners import run_ablation, run_regret, run_voql
+from bench.tasks import COVERAGE, DEEP_SEA_20, TASKS
+
+Job = Callable[[], dict[str, Any]]
+Runs = Iterator[tuple[str, str, int, Job]]
+
+SEEDS = range(100, 105)
+FEW_SEEDS = SEEDS[:3]
+PEERS = ("ppo", "dqn")
+
+_TABLES = ("FrozenLake", "DeepSea-20")
+_CONTROL = ("MountainCar", "Acrobot")
+_GRIDS = ("KeyCorridor", "DoorKey-6x6")
+ABLATION_TASKS = {name: TASKS.get(name, DEEP_SEA_20) for name in _TABLES + _CONTROL + _GRIDS}
+ABLATIONS: list[tuple[dict[str, Any], tuple[str, ...]]] = [
+    ({}, _TABLES + _CONTROL + _GRIDS),
+    ({"weights": "constant"}, _TABLES + _CONTROL + _GRIDS),
+    ({"switch_budget": 0}, _TABLES + _CONTROL + _GRIDS[:1]),
+    ({"bonus": "ensemble"}, _TABLES + _CONTROL[:1]),
+    ({"bonus": "subsampling"}, _TABLES + _CONTROL[:1]),
+    ({"trunk_steps": 0}, _CONTROL + _GRIDS),
+    ({"fourier_features": 0}, _CONTROL[:1] + _GRIDS[:1]),
+    ({"soft_cap": False}, _TABLES + _CONTROL[:1] + _GRIDS[:1]),
+    ({"optimistic_prior": False}, _TABLES + _CONTROL[:1] + _GRIDS[:1]),
+    ({"pool_levels": False}, _TABLES[:1]),
+    ({"discount": 1}, _CONTROL[:1] + _GRIDS[:1]),
+    ({"action_scale": 1}, _CONTROL + _GRIDS[:1]),
+    ({"trial_every": 0}, _CONTROL + _GRIDS[:1]),
+    ({"table_scale": 0}, _GRIDS[:1]),
+    ({"repeat_penalty": 0}, _GRIDS[:1]),
+    ({"remove_deadline": False}, _GRIDS[:1]),
+]
+"""Each setting, on tasks where it has an effect."""
+
+REGRET_EPISODES = {"NoisyCorridor": 800, "Stochastic DeepSea-15": 400, "RiverSwim": 150, "DeepSea-20": 100}
+REGRET_SETTINGS: list[dict[str, Any]] = [
+    {},
+    *({"weights": "constant", "noise": noise} for noise in (0.005, 0.02, 0.1)),
+    {"switch_budget": 0},
+    {"borrowed_samples": 0},
+    {"grow_bonus": False},
+]
+
+
+def label(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items()) or "default"
+
+
+def _voql() -> Runs:
+    for seed in SEEDS:
+        for name, task in TASKS.items():
+            yield name, "voql", seed, partial(run_voql, task, {}, seed, 3 * task.target)
+
+
+def _run_peer(algorithm: str, name: str, seed: int) -> dict[str, Any]:
+    from bench.peers import run_peer
+
+    return run_peer(algorithm, name, seed)
+
+
+def _peers() -> Runs:
+    for seed in FEW_SEEDS:
+        for name in TASKS:
+            yield from ((name, peer, seed, partial(_run_peer, peer, name, seed)) for peer in PEERS)
+
+
+def _coverage() -> Runs:
+    for name, task in COVERAGE.items():
+        yield from ((name, "voql", s, partial(run_voql, task, {}, s, task.target, True)) for s in range(5))
+
+
+def _ablations() -> Runs:
+    for settings, names in ABLATIONS:
+        for name in names:
+            for seed in FEW_SEEDS:
+                yield name, label(settings), seed, partial(run_ablation, ABLATION_TASKS[name], settings, seed)
+
+
+def _regret() -> Runs:
+    for settings in REGRET_SETTINGS:
+        for name, episodes in REGRET_EPISODES.items():
+            yield from (
+                (name, label(settings), s, partial(run_regret, name, settings, s, episodes)) for s in SEEDS
+            )
+
+
+def _lock_in() -> Runs:
+    for seed in range(100, 120):
+        yield "NoisyCorridor", "default", seed, partial(run_regret, "NoisyCorridor", {}, seed, 3000)
+
+
+def _costs() -> Runs:
+    seed = SEEDS[0]
+    for steps, horizon in ((100_000, 200), (10_000, 200), (10_000, 50), (10_000, 800)):
+        yield f"{steps} {horizon}", "default", seed, partial(run_growth, steps, horizon, {}, seed)
+    every_level = {"depth": 800}
+    for horizon in (200, 800):
+        yield (
+            f"10000 {horizon}",
+            label(every_level),
+            seed,
+            partial(run_growth, 10_000, horizon, every_level, seed),
+        )
+    yield "backward", "default", seed, partial(run_backward, 10_000, seed)
+
+
+SUITES: dict[str, Callable[[], Runs]] = {
+    "voql": _voql,
+    "peers": _peers,
+    "coverage": _coverage,
+    "ablations": _ablations,
+    "regret": _regret,
+    "lock-in": _lock_in,
+    "costs": _costs,
+}
+
+
+def jobs(suite: str) -> dict[str, Job]:
+    return {f"{suite}/{task}/{method}/{seed}": job for task, method, seed, job in SUITES[suite]()}

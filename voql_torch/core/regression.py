@@ -137,7 +137,7 @@ class LeastSquares:
         """The dense weights: (K, P) -> (K, B, d)."""
         if not self._solvers:
             return targets.new_zeros(len(targets), len(self.design.sizes), 0)
-        parts = targets.split(self.design.sizes, 1)
+        parts = targets.contiguous().split(self.design.sizes, 1)
         weight = torch.stack([part @ solver for part, solver in zip(parts, self._solvers, strict=True)], 1)
         if self._sharing is not None:
             weight.flatten(1).addmm_(weight.sum(1), self._sharing)

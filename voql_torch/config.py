@@ -105,7 +105,7 @@ class Config:
     """Theirs, as a multiple of the one found from the distances between observations."""
     action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None
     """The prior size of an action's own weights, beside those that all share. 1 fits the actions apart.
-    By default it follows the length of the better episodes."""
+    By default it follows the length of the better episodes and the amount of data."""
     table_scale: NonNegative = 0.05
     """Where observations recur, each pair also gets a one-hot feature of this length."""
 

@@ -11,7 +11,7 @@ from voql_torch.config import Config
 
 EXACT_DEPTH = 1000
 SPARE_LEVELS = 30
-ACTION_SCALE = 0.03
+ACTION_SCALE, FEW_PAIRS = 0.03, 1000
 RECURRENCE = 0.1
 """Pairs get one-hot features of their own once this share of the steps met a known observation."""
 
@@ -42,6 +42,9 @@ def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -
         action_scale = ACTION_SCALE * (LONGEST_TASK / length) ** 2
         recurs = data.extent.observations < (1 - RECURRENCE) * data.extent.steps
         table_scale = config.table_scale * recurs
+        if not recurs:
+            # More data would outweigh the prior, and bring back each action's own approximation error.
+            action_scale /= max(1, data.extent.pairs / FEW_PAIRS) ** 0.5
     else:
         # An exact class needs a discount only to break ties against dawdling.
         depth, discount = EXACT_DEPTH, 1 - 0.1 / min(problem.horizon, EXACT_DEPTH)

@@ -24,7 +24,7 @@ def run_growth(steps: int, horizon: int, settings: dict[str, Any], seed: int) ->
 
 def run_backward(steps: int, seed: int) -> dict[str, Any]:
     """Times a MountainCar run's last backward pass, beside the machine's product and reading speeds."""
-    calls = []
+    calls: list[Any] = []
 
     def recording(*arguments: Any) -> Any:
         calls[:] = [arguments]

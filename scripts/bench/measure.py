@@ -74,7 +74,8 @@ class Meter:
         observations = [env.reset(seed=seed + i)[0] for i, env in enumerate(self.envs)]
         returns, running, state = [0.0] * len(self.envs), set(range(len(self.envs))), None
         while running:
-            batch = concatenate(space, observations, create_empty_array(space, len(self.envs)))
+            empty: Any = create_empty_array(space, len(self.envs))
+            batch = concatenate(space, observations, empty)
             actions, state = predict(batch, state)
             for i in sorted(running):
                 action = actions[i] if np.ndim(actions[i]) else int(actions[i])

@@ -15,7 +15,7 @@ _EVEN_DIMENSIONS = 32
 
 
 class NeuralFeatures(nn.Module):
-    """φ(x), of length 1: the trunk's normalised output, and random Fourier features of the inputs.
+    """φ(x), of length at most 1: the trunk's normalised output, and random Fourier features of the inputs.
 
     The Fourier features are never trained, so a new state looks new even where the trunk has collapsed.
     """

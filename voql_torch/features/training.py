@@ -31,7 +31,7 @@ def train_trunk(
 
     Returns the mean squared error of the last minibatch.
     """
-    parameters = [p for p in features.trunk.parameters() if p.requires_grad]
+    parameters: list[Tensor] = [p for p in features.trunk.parameters() if p.requires_grad]
     if not (parameters and steps):
         return 0.0
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))

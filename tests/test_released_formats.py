@@ -1,0 +1,36 @@
+"""Files of every released format still open, whole. Never regenerate the fixtures: add a migration."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from voql_torch import VOQL
+from voql_torch.cli import main
+
+FORMATS = Path(__file__).parent / "fixtures/formats"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FORMATS.glob("*/*.safetensors")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_checkpoint_gives_its_values_and_learns_on(path):
+    expected, agent = json.loads(path.with_suffix(".json").read_text()), VOQL.load(path)
+    rows = agent.encode(agent.env.reset(seed=0)[0])
+    values = agent.policy(rows, torch.tensor([0])).detach()[0]
+    np.testing.assert_allclose(values, expected["values"], rtol=1e-3, atol=1e-4)
+    assert agent.num_timesteps == len(agent.learner.store.steps) == expected["steps"]
+    assert agent.learner.store.steps["reward"].sum() == pytest.approx(expected["reward"])
+    assert agent.learn(30).num_timesteps >= expected["steps"] + 30
+
+
+@pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/run")), ids=lambda folder: folder.parent.name)
+def test_a_run_folder_evaluates_and_resumes(folder, tmp_path, capsys):
+    run = shutil.copytree(folder, tmp_path / "run")
+    before = VOQL.load(run / "checkpoint.safetensors").num_timesteps
+    assert main(["evaluate", str(run), "--episodes", "2", "--json"]) == 0
+    assert main(["resume", str(run), "--steps", "30", "--quiet"]) == 0
+    assert VOQL.load(run / "checkpoint.safetensors").num_timesteps >= before + 30

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from voql_torch import VOQL, Config
+from voql_torch import VOQL, Config, evaluate
 from voql_torch.agent.deployment import Candidate
 from voql_torch.agent.loops import Loops, Visits
 from voql_torch.agent.returns import task_length, without_deadline
@@ -92,9 +92,58 @@ def test_once_a_reward_is_seen_its_scale_changes_no_action():
 def test_a_final_reward_that_falls_with_time_gets_its_first_value():
     levels, terminated = np.array([3, 10, 50, 90]), np.array([False, True, True, True])
     falling = np.array([0.0, 0.9, 0.5, 0.1])
-    assert without_deadline(falling, levels, terminated) == pytest.approx([0, 1, 1, 1])
+    assert without_deadline(falling, levels, terminated, np.arange(4)) == pytest.approx([0, 1, 1, 1])
     for other in (np.array([0.0, 0.1, 0.5, 0.9]), np.array([0.0, 0.9, 0.1, 0.8]), np.array([0.0, 1, 1, 1])):
-        assert without_deadline(other, levels, terminated).tolist() == other.tolist()
+        assert without_deadline(other, levels, terminated, np.arange(4)).tolist() == other.tolist()
+
+
+def test_goals_of_different_worth_are_not_taken_for_a_deadline():
+    levels, terminated = np.array([0, 1, 2, 30]), np.array([False, True, True, True])
+    with_a_toll, twice_alike = np.array([-3.0, 10, 10, 5]), np.array([0.0, 10, 10, 5])
+    for rewards, transitions in ((with_a_toll, np.arange(4)), (twice_alike, np.array([0, 1, 1, 2]))):
+        assert without_deadline(rewards, levels, terminated, transitions).tolist() == rewards.tolist()
+
+
+class Stay(gym.Env):
+    """One observation. Action 0 pays `pay`, and action 1 pays one less."""
+
+    observation_space, action_space = gym.spaces.Box(0, 9, (2,)), gym.spaces.Discrete(2)
+
+    def __init__(self, pay):
+        self.pay = pay
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.float32([2, 3]), {}
+
+    def step(self, action):
+        return np.float32([2, 3]), self.pay - action, False, False, {}
+
+
+@pytest.mark.parametrize("table_scale", [0, 0.05])
+@pytest.mark.parametrize("pay", [0, 1])
+def test_a_loop_that_cannot_be_bettered_is_kept(pay, table_scale):
+    agent = VOQL(Stay(pay), Config(horizon=20, table_scale=table_scale, **SMALL), seed=0).learn(300)
+    assert evaluate(agent, Stay(pay), episodes=1).mean == 20 * pay
+
+
+def test_a_vector_keeps_to_the_switchs_budget():
+    agent = VOQL(gym.make_vec("voql/DeepSea-v0", 32), seed=0).learn(640)
+    assert 0 < agent.learner.tally.switches <= 64 / 6
+
+
+@pytest.mark.parametrize("bonus", ["ensemble", "subsampling"])
+def test_a_plans_widths_outlast_the_next_plan(bonus):
+    agent = VOQL("voql/RiverSwim-v0", Config(bonus=bonus), seed=0).learn(40)
+    plan, rows = agent.learner.planner.plan, agent.encode(np.arange(6))
+    before = plan.read(rows, 0).widths
+    assert agent.learn(100).learner.planner.plan is not plan
+    assert torch.equal(plan.read(rows, 0).widths, before)
+
+
+def test_a_trunk_with_batch_statistics_survives_one_distinct_observation():
+    trunk = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.BatchNorm1d(4))
+    assert VOQL(Stay(1), Config(horizon=10, **SMALL), seed=0, trunk=trunk).learn(50).learner.planner.plans > 2
 
 
 def test_the_tasks_length_leaves_out_loops():

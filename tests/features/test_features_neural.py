@@ -57,6 +57,17 @@ def test_the_bandwidth_is_finer_for_data_on_few_dimensions():
     assert line.bandwidth < cloud.bandwidth / 5
 
 
+def test_a_channels_last_trunk_trains_like_any_other():
+    rows, weights = torch.randint(256, (20, 3 * 6 * 6), generator=torch.Generator().manual_seed(0)).byte(), []
+    lesson = Lesson(torch.arange(20), torch.zeros(20).long(), torch.ones(20, 1), torch.ones(1, 1, 64) / 8)
+    for layout in (torch.contiguous_format, torch.channels_last):
+        torch.manual_seed(0)
+        trunk = torch.nn.Conv2d(3, 4, 3).to(memory_format=layout)
+        train_trunk(NeuralFeatures(Layout(pictures=((3, 6, 6),)), 0, 64, trunk), rows, lesson, 3, 1e-2)
+        weights.append(trunk.weight.detach())
+    torch.testing.assert_close(*weights, atol=1e-4, rtol=0)
+
+
 def test_gradient_descent_lowers_the_heads_loss():
     features, rows = network(2), torch.rand(200, 2, generator=torch.Generator().manual_seed(0))
     features.fit(rows, 1.0)

@@ -50,7 +50,9 @@ class Dataset:
         self.steps = {name: column[: extent.steps] for name, column in store.steps.state().items()}
         terminated = store.transitions["terminated"][self.steps["transition"]]
         if store.pooled and remove_deadline:
-            self.steps["reward"] = without_deadline(self.steps["reward"], self.steps["level"], terminated)
+            self.steps["reward"] = without_deadline(
+                self.steps["reward"], self.steps["level"], terminated, self.steps["transition"]
+            )
         transition_pair = self.rank[store.transitions["pair"][: extent.transitions]]
         self.step_pair = transition_pair[self.steps["transition"]]
         self.count = np.bincount(self.step_pair, minlength=extent.pairs)

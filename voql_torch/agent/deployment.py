@@ -70,7 +70,13 @@ class Deployment:
 
     def _snapshot(self) -> Policy:
         planner, plan = self.planner, self.planner.plan
-        keys = plan.index.keys.cpu().numpy()
+        index, (observation, action) = plan.index, self.loops.exempt_pairs().T
+        exempt = planner.store.observations["key"][observation]
+        if not len(index.keys):
+            # The plan has no table, so the index need find only the exempt pairs.
+            own = torch.as_tensor(np.unique(exempt), device=planner.device)
+            index = TableIndex(planner.problem.row_length, own, index.slots[:1].repeat(1, len(own) + 1, 1))
+        keys = index.keys.cpu().numpy()
         penalty = np.full((len(keys) + 1, planner.problem.actions), planner.config.repeat_penalty, np.float32)
         if self.loops.slippery:
             penalty[:] = 0
@@ -78,13 +84,12 @@ class Deployment:
             # A table is exact wherever it has data.
             penalty[:-1] = 0
         else:
-            exempt = self.loops.exempt_pairs()
-            observation, action = exempt[exempt[:, 0] < len(keys)].T
-            penalty[np.searchsorted(keys, planner.store.observations["key"][observation]), action] = 0
+            found = np.isin(exempt, keys)
+            penalty[np.searchsorted(keys, exempt[found]), action[found]] = 0
         head, span = plan.heads.only(Head.GREEDY), plan.value_range.span
         return Policy(
             plan.features,
-            plan.index,
+            index,
             head,
             plan.horizon,
             span,

@@ -25,8 +25,13 @@ class Hindsight:
     def evidence(self, second_moment: SecondMoment, span: float) -> Evidence:
         """At the mean level of each pair's visits, in units of `span`."""
         plan, data = self.plan, self.data
-        levels = np.minimum(data.total(data.steps["level"]) // data.count, plan.horizon - 1).astype(int)
-        heads = np.maximum(0, levels - plan.horizon + len(plan.heads.weight))
+        levels = (data.total(data.steps["level"]) // data.count).astype(int)
+        # Unpooled, a pair's entry in the table exists only at its own level.
+        heads = (
+            np.array([plan.head_of(level) for level in levels.tolist()], int)
+            if data.store.pooled
+            else data.group
+        )
         fits = []
         for group, reading in enumerate(self._readings):
             pairs = data.pairs_of(group)

@@ -175,6 +175,8 @@ class Learner:
 
     def _choose(self, episode: Episode) -> int:
         plan, mask = episode.plan if episode.trial else self._current(), self.mask(episode)
+        if episode.switch_level is None and episode.threshold < math.inf and not self._may_switch():
+            episode.threshold = math.inf  # Another member of the vector has used up the budget.
         may_switch = episode.threshold < math.inf
         needed = 2 if may_switch or self._constants is not None else 0 if episode.trial else 1
         fit, values, widths = plan.estimate(episode.state, episode.level, needed)
@@ -228,6 +230,7 @@ class Learner:
         self.loops.record(
             episode.visits, (before, episode.action), after, episode.total, self.problem.actions
         )
+        self.loops.note(reward, terminated)
         episode.total += reward
         episode.discounted += self.planner.recipe.discount**episode.level * reward
         episode.level, episode.state = episode.level + 1, successor

@@ -1,7 +1,7 @@
 """Loop breaking: a penalty for repeating an (observation, action) within an episode.
 
 Under approximation or a partial view, a stale plan can repeat one useless action to the time limit.
-Repeating is right where the outcome is random or where the loop pays, so such pairs are exempt.
+Repeating is right where the outcome is random or no other choice pays more, so such pairs are exempt.
 """
 
 from dataclasses import dataclass, field
@@ -31,10 +31,16 @@ class Loops:
     def __init__(self) -> None:
         self.exempt: set[tuple[int, int]] = set()
         self.repeats = self.surprises = 0
+        self.costs = self.gains = False
 
     @property
     def slippery(self) -> bool:
         return self.surprises > SLIPPERY * self.repeats
+
+    def note(self, reward: float, terminated: bool) -> None:
+        """In a task with costs along the way and no gains, a loop that is free cannot be bettered."""
+        self.costs |= reward < 0 and not terminated
+        self.gains |= reward > 0
 
     def record(
         self, visits: Visits, pair: tuple[int, int], outcome: int, return_before: float, actions: int
@@ -43,7 +49,8 @@ class Loops:
             earlier_outcome, earlier_return = visits.outcomes[pair]
             self.repeats += 1
             self.surprises += outcome != earlier_outcome
-            if outcome != earlier_outcome or return_before > earlier_return:
+            free = return_before == earlier_return and self.costs and not self.gains
+            if outcome != earlier_outcome or return_before > earlier_return or free:
                 self.exempt.add(pair)
         visits.outcomes[pair] = outcome, return_before
         counts = visits.counts.setdefault(pair[0], np.zeros(actions))
@@ -54,8 +61,9 @@ class Loops:
         return np.array(sorted(self.exempt), np.int64).reshape(-1, 2)
 
     def state(self) -> dict[str, Any]:
-        return {"exempt": self.exempt_pairs(), "repeats": self.repeats, "surprises": self.surprises}
+        return vars(self) | {"exempt": self.exempt_pairs()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.exempt = {(observation, action) for observation, action in state["exempt"].tolist()}
         self.repeats, self.surprises = state["repeats"], state["surprises"]
+        self.costs, self.gains = state["costs"], state["gains"]

@@ -11,7 +11,7 @@ from voql_torch.config import Config
 
 
 class Oracles:
-    """A copy of one oracle for each block of each regression. Copies last, so they may reuse earlier work."""
+    """An oracle for each block of each regression. Each starts from the last plan's, to reuse its work."""
 
     def __init__(self, config: Config, problem: Problem, own: BonusOracle | None, seed: int) -> None:
         self.config, self.problem, self.own, self.seed = config, problem, own, seed
@@ -19,8 +19,9 @@ class Oracles:
         self._copies: dict[tuple[object, ...], BonusOracle] = {}
 
     def get(self, *name: object) -> BonusOracle:
-        if name not in self._copies:
-            self._copies[name] = self._new(derive(self.seed, repr(name)))
+        """A copy of the last one of this name, which its own plan may still be using."""
+        last = self._copies.get(name)
+        self._copies[name] = self._new(derive(self.seed, repr(name))) if last is None else copy.deepcopy(last)
         return self._copies[name]
 
     def _new(self, seed: int) -> BonusOracle:

@@ -19,7 +19,7 @@ class Problem:
     pooled: bool
     """Whether each transition serves every level."""
     observations: int
-    """How many observations a table can hold. Only the paper's constants use it."""
+    """How many the space holds, up to 10⁹."""
 
     @property
     def row_length(self) -> int:

@@ -63,15 +63,21 @@ def task_length(steps: dict[str, Array], observations: Array) -> float:
     return float(np.clip(np.median(lengths or [LONGEST_TASK]), SHORTEST_TASK, LONGEST_TASK))
 
 
-def without_deadline(rewards: Array, levels: Array, terminated: Array) -> Array:
+def without_deadline(rewards: Array, levels: Array, terminated: Array, transitions: Array) -> Array:
     """Gives a final reward that falls with time, as MiniGrid's does, its value at level 0.
 
     Pooled across levels, such a reward would make a goal that was once reached late look poor for good.
-    The discount supplies the urgency in its place.
+    The discount supplies the urgency in its place. Goals of different worth at different distances can look
+    the same, so nothing changes if other steps have rewards, or one transition paid alike at two levels.
     """
     paid = terminated & (rewards > 0)
     x, y = levels[paid], rewards[paid]
     if len(x) < 2 or not (np.ptp(x) and np.ptp(y)) or np.corrcoef(x, y)[0, 1] > -0.9:
+        return rewards
+    outcomes = np.stack([transitions[paid], y, x], 1)
+    if rewards[~terminated].any() or len(np.unique(outcomes[:, :2], axis=0)) < len(
+        np.unique(outcomes, axis=0)
+    ):
         return rewards
     return rewards - paid * levels * np.polyfit(x, y, 1)[0]
 

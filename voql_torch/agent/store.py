@@ -95,10 +95,6 @@ class Store:
             transition = self._transitions[name] = self.transitions.append(*name)
         return transition
 
-    def find(self, key: int) -> int:
-        """The observation with this hash, or −1."""
-        return self._observations.get(key, -1)
-
     def state(self) -> dict[str, Any]:
         return {name: table.state() for name, table in self._tables().items()}
 

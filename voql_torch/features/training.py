@@ -36,10 +36,10 @@ def train_trunk(
         return 0.0
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
     counts = [torch.zeros((), device=p.device) for p in parameters]
-    features.trunk.train()
     for batch in torch.randint(len(lesson.block), (steps, BATCH), device="cpu").to(rows.device):
         distinct, places = lesson.observation[batch].unique(return_inverse=True)
         inputs = features.inputs(rows[distinct])
+        features.trunk.train(len(distinct) > 1)  # Batch statistics need two rows.
         with torch.enable_grad():
             predicted = (lesson.readout[lesson.block[batch]] * features.learned(*inputs)[places, None]).sum(2)
             loss = (predicted - lesson.targets[batch]).square().mean()
@@ -47,7 +47,8 @@ def train_trunk(
         # The functional form, since building an Optimizer imports torch's compiler, which takes seconds.
         adam(
             parameters,
-            [g.contiguous() for g in gradients],
+            # The fused step needs each gradient laid out like its parameter.
+            [torch.empty_like(p).copy_(g) for p, g in zip(parameters, gradients, strict=True)],
             means,
             squares,
             [],

@@ -30,7 +30,7 @@ class EpisodeSummary:
     def regret(self) -> float | None:
         """The optimal return less that expected of the policy played, if the environment has a model.
 
-        It is computed on demand, so read it within the callback.
+        It is computed on demand, so a summary that you keep holds its plan in memory.
         """
         return None if self._regret is None else self._regret()
 

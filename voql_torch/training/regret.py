@@ -1,5 +1,7 @@
 """Exact regret, for an environment that has a model."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,10 +50,15 @@ class Regret:
             values = self.model.optimal_q()[self.env.level, self.env.state]
             self._gaps = (self._gaps if self.env.level else 0.0) + float(values.max() - values[action])
 
-    def of(self, episode: Episode) -> float:
-        """For the episode that has just ended."""
-        if not self.env.deterministic_observations:
-            return self._gaps
+    def of(self, episode: Episode) -> Callable[[], float]:
+        """For the episode that has just ended: a function that gives its regret, now or later."""
+        return (
+            partial(self._expected, episode)
+            if self.env.deterministic_observations
+            else partial(float, self._gaps)
+        )
+
+    def _expected(self, episode: Episode) -> float:
         if self._tables is None or self._tables[0] is not episode.plan.plan:
             self._tables, self._results = self._tabulate(episode.plan.plan), {}
         _, policies, gaps = self._tables

@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -233,7 +232,7 @@ class VOQL:
     def _report(self, ended: list[Episode]) -> list[EpisodeSummary]:
         summaries, meter = [], self.interaction.regret
         for episode in ended:
-            regret = None if meter is None else partial(meter.of, episode)
+            regret = None if meter is None else meter.of(episode)
             summaries.append(
                 EpisodeSummary(
                     episode.index,

@@ -127,6 +127,13 @@ def test_a_loop_that_cannot_be_bettered_is_kept(pay, table_scale):
     assert evaluate(agent, Stay(pay), episodes=1).mean == 20 * pay
 
 
+def test_the_greedy_value_stays_within_what_the_best_reward_could_earn():
+    agent = VOQL("CartPole-v1", Config(discount=0.9, **SMALL), seed=0).learn(600)
+    rows = torch.as_tensor(agent.learner.store.observations["row"])
+    # 1/(1 − 0.9) = 10, and the cap is near 13. The last fit, before clipping, overshoots a little.
+    assert 9 < agent.learner.deployment.newest()(rows, torch.zeros(len(rows)).long()).median() < 10.3
+
+
 def test_a_vector_keeps_to_the_switchs_budget():
     agent = VOQL(gym.make_vec("voql/DeepSea-v0", 32), seed=0).learn(640)
     assert 0 < agent.learner.tally.switches <= 64 / 6

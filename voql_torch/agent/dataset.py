@@ -48,7 +48,7 @@ class Dataset:
         self.rank = np.argsort(self.order)
 
         self.steps = {name: column[: extent.steps] for name, column in store.steps.state().items()}
-        terminated = store.transitions["terminated"][self.steps["transition"]]
+        self.terminated = terminated = store.transitions["terminated"][self.steps["transition"]]
         if store.pooled and remove_deadline:
             self.steps["reward"] = without_deadline(
                 self.steps["reward"], self.steps["level"], terminated, self.steps["transition"]

@@ -131,6 +131,13 @@ class Solver:
 
     def _bounds(self, like: Tensor) -> Bounds:
         floor, cap, inf = self.recipe.value_range.floor, self.recipe.value_range.cap, torch.inf
-        if self.config.optimistic_prior:
-            return Bounds(*like.new_tensor([[cap, cap, floor, floor], [floor] * 4, [cap, cap + 1, cap, cap]]))
-        return Bounds(*like.new_tensor([[0.0] * 4, [-inf, -inf, floor, floor], [cap, cap + 1, inf, cap]]))
+        if not self.config.optimistic_prior:
+            rows = [[0.0] * 4, [-inf, -inf, floor, floor], [cap, cap + 1, inf, cap]]
+        else:
+            rows = [[cap, cap, floor, floor], [floor] * 4, [cap, cap + 1, cap, cap]]
+        prior, lowest, highest = like.new_tensor(rows)
+        # Where steps pay as they go, approximation errors feed on each other until every state is at the cap.
+        rewards = self.data.steps["reward"]
+        dense_rewards = not self.recipe.exact and (rewards[~self.data.terminated] > 0).any()
+        best = float(rewards.max()) / self.recipe.value_range.span if dense_rewards else None
+        return Bounds(prior, lowest, highest, best)

@@ -53,6 +53,8 @@ class Bounds:
     prior: Tensor
     lowest: Tensor
     highest: Tensor
+    best_reward: float | None = None
+    """If given, the greedy value is held to what this reward at every step would earn."""
 
     def clip(self, values: Tensor) -> Tensor:
         """Clips (..., 4, n). In the paper f_1 ≤ 1, f_2 ≤ 2 and f_−2 ≥ 0."""
@@ -146,12 +148,15 @@ def backward_pass(
         The heads, and the unweighted mean squared error of each head at the first level fitted, (5,).
     """
     values = bounds.prior.new_zeros(VALUE_HEADS, final_states)  # f^{H+1} = 0
-    weights, tables, later = [], [], []
+    weights, tables, later, attainable = [], [], [], 0.0
     for level in reversed(levels):
         next_values = values
         targets = level.regression_targets(next_values)
         weight, table, fitted = level.regress(targets)
         values = bounds.clip(level.add_bonuses(fitted).amax(1))
+        if bounds.best_reward is not None:
+            attainable = bounds.best_reward + level.targets.discount * attainable
+            values[Head.GREEDY].clamp_(max=attainable)
         weights.append(weight)
         tables.append(table)
         later.append(next_values[int(second_moment == "over_optimistic")].clone())

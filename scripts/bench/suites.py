@@ -16,18 +16,19 @@ FEW_SEEDS = SEEDS[:3]
 PEERS = ("ppo", "dqn")
 
 _TABLES = ("FrozenLake", "DeepSea-20")
+_CLIFF = ("CliffWalking",)
 _CONTROL = ("MountainCar", "Acrobot")
 _GRIDS = ("KeyCorridor", "DoorKey-6x6")
-ABLATION_TASKS = {name: TASKS.get(name, DEEP_SEA_20) for name in _TABLES + _CONTROL + _GRIDS}
+ABLATION_TASKS = {name: TASKS.get(name, DEEP_SEA_20) for name in _TABLES + _CLIFF + _CONTROL + _GRIDS}
 ABLATIONS: list[tuple[dict[str, Any], tuple[str, ...]]] = [
-    ({}, _TABLES + _CONTROL + _GRIDS),
+    ({}, _TABLES + _CLIFF + _CONTROL + _GRIDS),
     ({"weights": "constant"}, _TABLES + _CONTROL + _GRIDS),
     ({"switch_budget": 0}, _TABLES + _CONTROL + _GRIDS[:1]),
     ({"bonus": "ensemble"}, _TABLES + _CONTROL[:1]),
     ({"bonus": "subsampling"}, _TABLES + _CONTROL[:1]),
     ({"trunk_steps": 0}, _CONTROL + _GRIDS),
     ({"fourier_features": 0}, _CONTROL[:1] + _GRIDS[:1]),
-    ({"soft_cap": False}, _TABLES + _CONTROL[:1] + _GRIDS[:1]),
+    ({"soft_cap": False}, _TABLES + _CLIFF + _CONTROL[:1] + _GRIDS[:1]),
     ({"optimistic_prior": False}, _TABLES + _CONTROL[:1] + _GRIDS[:1]),
     ({"pool_levels": False}, _TABLES[:1]),
     ({"discount": 1}, _CONTROL[:1] + _GRIDS[:1]),

@@ -6,7 +6,7 @@ import math
 from voql_torch.agent.problem import Problem
 from voql_torch.agent.radii import paper_constants
 from voql_torch.agent.seeding import derive
-from voql_torch.bonus import BonusOracle, EllipticalBonus, EnsembleBonus, SubsamplingBonus
+from voql_torch.bonus import BonusOracle, EnsembleBonus, SubsamplingBonus
 from voql_torch.config import Config
 
 
@@ -16,6 +16,7 @@ class Oracles:
     def __init__(self, config: Config, problem: Problem, own: BonusOracle | None, seed: int) -> None:
         self.config, self.problem, self.own, self.seed = config, problem, own, seed
         self.elliptical = own is None and config.bonus == "elliptical"
+        """If so, `Width` takes the regression's own factorisation and asks for no oracle."""
         self._copies: dict[tuple[object, ...], BonusOracle] = {}
 
     def get(self, *name: object) -> BonusOracle:
@@ -28,8 +29,6 @@ class Oracles:
         config = self.config
         if self.own is not None:
             return copy.deepcopy(self.own)
-        if config.bonus == "elliptical":
-            return EllipticalBonus()
         if config.bonus == "ensemble":
             return EnsembleBonus(config.ensemble_members, config.ensemble_hidden, seed)
         if config.scale is None:

@@ -30,12 +30,10 @@ class Config:
 
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
     """The oracle that measures the width."""
-    bonus_scale: NonNegative = 0.3
+    bonus_scale: NonNegative = 0.35
     """β_1: the optimistic bonus is this times the weighted width."""
     outer_bonus_scale: NonNegative = 1.0
     """β_2, for the over-optimistic and over-pessimistic heads."""
-    grow_bonus: bool = True
-    """Multiply both by √(log t/3) from episode 20 on, so that no action is given up for good."""
     ensemble_members: PositiveInt = 16
     """How many members the ensemble has."""
     ensemble_hidden: Count = 8
@@ -62,8 +60,10 @@ class Config:
 
     switch_threshold: NonNegative = 1.0
     """u_t is this over √t or, with `scale`, this times the paper's u_t."""
-    switch_budget: Annotated[float, Range(0, ends="[]")] = 3.0
+    switch_budget: Annotated[float, Range(0, ends="[]")] = 1.5
     """At most this times min(√t, t/18) of t episodes switch. 0 is no switch, and inf leaves it to u_t."""
+    headroom: Positive = 1000.0
+    """How far f_2's cap lies above f_1's. Far above, f_2 leads to whatever is noisy and little tried."""
 
     # Planning.
 
@@ -81,6 +81,15 @@ class Config:
     """f_1 = f̂_1 + b_1·(cap − f̂_1), and actions are ranked before clipping. Otherwise min(f̂_1 + b_1, cap)."""
     remove_deadline: bool = True
     """With pooled levels, a final reward that falls with time counts at its value for level 0."""
+
+    # The greedy head, with neural features.
+
+    greedy_ceiling: bool = True
+    """Hold its value to what the best rewards so far could earn."""
+    trace: Annotated[float, Range(0, 1, "[]")] = 0.8
+    """Where observations do not recur, it backs up Watkins's λ-returns, with this λ."""
+    damp_outliers: bool = True
+    """Where observations do not recur, it gives less weight to states that lie far from the rest."""
 
     # Acting.
 
@@ -173,12 +182,15 @@ class Config:
 _LITERAL: dict[str, Any] = {
     "return_range": (0.0, 1.0),
     "second_moment": "optimistic",
-    "grow_bonus": False,
     "pool_levels": False,
     "plan_growth": 0.0,
     "discount": 1.0,
     "optimistic_prior": False,
     "soft_cap": False,
+    "headroom": 1.0,
+    "greedy_ceiling": False,
+    "trace": 0.0,
+    "damp_outliers": False,
     "remove_deadline": False,
     "trial_every": 0,
     "repeat_penalty": 0.0,

@@ -39,8 +39,8 @@ def run_backward(steps: int, seed: int) -> dict[str, Any]:
     # A level solves four heads on the pairs and reads them at every state and action. The second moment
     # takes three more products on the pairs, in batches of levels, which read little.
     flops = 2 * levels * size * ((VALUE_HEADS + 3) * pairs + VALUE_HEADS * actions * states)
-    read = 4 * levels * size * (2 * pairs + states)
-    square, same_size = torch.randn(1024, 1024), torch.randn(2 * pairs + states, size)
+    read = 4 * levels * size * (3 * pairs + states)
+    square, same_size = torch.randn(1024, 1024), torch.randn(3 * pairs + states, size)
     return {
         "states": states,
         "levels": levels,

@@ -72,11 +72,32 @@ def test_a_switched_episode_is_greedy_on_the_over_optimistic_values_to_its_end()
     assert 10 < switched <= agent.config.switch_budget * 400**0.5
 
 
+@pytest.mark.parametrize(("headroom", "expected"), [(1, 0), (1000, 1)])
+def test_with_headroom_the_switch_prefers_a_noisy_arm_to_a_quiet_one_that_looks_better(headroom, expected):
+    agent = VOQL(TwoArms(), Config(headroom=headroom), seed=0)
+    for i in range(100):
+        agent.add_episode([0, 0], [0], [0.5], True)
+        agent.add_episode([0, 0], [1], [i % 4 == 0], True)
+    plan = agent.learner.planner.plan
+    values = plan.estimate(plan.groups[0].known, 0).values[0]
+    assert values[Head.OPTIMISTIC].argmax() == 0
+    assert values[Head.OVER_OPTIMISTIC].argmax() == expected
+
+
+@pytest.mark.parametrize(("free_step", "terminated", "hopeful"), [(0, 1, 0), (0, 0, 1), (1, 1, 1)])
+def test_where_every_step_costs_a_network_hopes_for_no_more_than_an_end(free_step, terminated, hopeful):
+    agent = VOQL("MountainCar-v0", Config(**SMALL), seed=0)
+    observations = np.linspace([-1, 0], [0, 0.05], 5, dtype=np.float32)
+    agent.add_episode(observations, [0, 1, 2, 0], [free_step - 1, -1, -1, -1], bool(terminated))
+    cap = agent.learner.planner.recipe.value_range.cap
+    assert cap >= 1 if hopeful else cap == 0
+
+
 def test_the_switch_also_fires_with_neural_features():
     levels = []
     agent = VOQL("voql/CombinationLock-v0", Config(**SMALL), seed=0)
     agent.learn(120, callback=lambda _, episode: levels.append(episode.switch_level))
-    assert 0 < sum(level is not None for level in levels) <= len(levels) / 6
+    assert 0 < sum(level is not None for level in levels) <= len(levels) / 12
 
 
 def test_once_a_reward_is_seen_its_scale_changes_no_action():
@@ -136,7 +157,7 @@ def test_the_greedy_value_stays_within_what_the_best_reward_could_earn():
 
 def test_a_vector_keeps_to_the_switchs_budget():
     agent = VOQL(gym.make_vec("voql/DeepSea-v0", 32), seed=0).learn(640)
-    assert 0 < agent.learner.tally.switches <= 64 / 6
+    assert 0 < agent.learner.tally.switches <= 64 / 12
 
 
 @pytest.mark.parametrize("bonus", ["ensemble", "subsampling"])

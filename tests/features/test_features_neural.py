@@ -22,10 +22,18 @@ def test_numbers_are_scaled_by_the_data_and_only_changing_columns_are_kept():
     inputs = Inputs(Layout(categories=(3, 3), low=(-math.inf, 0.0), high=(math.inf, 1.0)), compact=True)
     rows = torch.tensor([[0, 1, 100, 0.5], [2, 1, 300, 0.5]])
     inputs.fit(rows)
-    assert inputs(rows)[0].tolist() == [[-1, 1, 0], [1, 0, 1]]
+    third = 3**-0.5
+    torch.testing.assert_close(inputs(rows)[0], torch.tensor([[-third, 1, 0], [third, 0, 1]]))
     # Columns that change later come after those, which keep their places.
     inputs.fit(torch.cat([rows, torch.tensor([[0, 1, 200, 1.5]])]))
-    assert inputs(rows)[0].tolist() == [[-1, 1, 0, -1], [1, 0, 1, -1]]
+    half, spike = 2**-0.5, -0.5 / (2 / 3) ** 0.5
+    torch.testing.assert_close(inputs(rows)[0], torch.tensor([[-half, 1, 0, spike], [half, 0, 1, spike]]))
+
+
+def test_a_rare_spike_is_not_blown_up():
+    inputs, rows = Inputs(numbers(1), compact=True), torch.eye(1000, 1)
+    inputs.fit(rows)
+    assert inputs(rows)[0].unique().tolist() == [-4, 4]
 
 
 def test_features_are_no_longer_than_one_whatever_the_inputs_units():
@@ -37,16 +45,24 @@ def test_features_are_no_longer_than_one_whatever_the_inputs_units():
         outputs.append(features(rows * unit))
     torch.testing.assert_close(outputs[0][:, 8:].square().sum(1), torch.full((300,), 0.5))
     assert outputs[0].norm(dim=1).max().item() == pytest.approx(1)
-    torch.testing.assert_close(*outputs, atol=1e-3, rtol=0)
+    torch.testing.assert_close(*(output @ output.T for output in outputs), atol=1e-3, rtol=0)
 
 
-def test_the_fourier_features_give_a_mixture_of_gaussian_kernels():
-    features = network(2, fourier=4096)
-    rows = torch.tensor([[0.0, 0.0], [0.6, 0.8]])
-    features.inputs.columns = torch.arange(2)
-    waves = features(rows)[:, 8:]
-    expected = (-(4 ** torch.linspace(-1, 1, 1000)) / 2).exp().mean()
-    assert (2 * waves[0] @ waves[1]).item() == pytest.approx(expected.item(), abs=0.02)
+def test_fitted_to_the_data_the_fourier_features_come_nearer_to_a_gaussian_kernel():
+    features, rows = network(2, fourier=128), torch.rand(400, 2, generator=torch.Generator().manual_seed(0))
+    unfitted = features.projection
+    features.fit(rows, 1.0)
+    scaled = features.inputs(rows)[0] / features.bandwidth
+    kernel = (-torch.cdist(scaled, scaled).square() / 2).exp()
+
+    def error():
+        waves = features(rows)[:, 8:]
+        return (2 * waves @ waves.T - kernel).abs().mean()
+
+    fitted = error()
+    features.projection = unfitted
+    assert fitted < 0.03
+    assert fitted < error() / 2
 
 
 def test_the_bandwidth_is_finer_for_data_on_few_dimensions():

@@ -142,6 +142,8 @@ class Learner:
         index, plan, state = self.tally.episodes, self._current(), self.store.add_state(row, mask)
         self.tally.episodes += 1
         values = plan.clip(plan.estimate(state, 0)[1])[:, self.store.states["mask"][state]].max(1)
+        # For people to read, f_2 has the paper's clip.
+        values[Head.OVER_OPTIMISTIC] = min(values[Head.OVER_OPTIMISTIC], plan.plan.value_range.cap + 1)
         rng = np.random.default_rng(derive(self.seed, "ties", index))
         return Episode(index, rng, plan, state, values * plan.plan.value_range.span)
 

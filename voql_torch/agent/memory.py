@@ -33,7 +33,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
     heads = levels * blocks * size * 60
     store = steps * 200 + pairs * 600 + states * 3 * problem.row_length * np.dtype(problem.dtype).itemsize
     plan = states * (4 * dense + 160 * actions) + pairs * (
-        32 * size + (40 * levels if problem.pooled else 40)
+        36 * size + (40 * levels if problem.pooled else 40)
     )
     index = 0 if problem.pooled or size else groups * min(steps, problem.observations) * actions * 16
     return _PROCESS + factors + heads + store + plan + index

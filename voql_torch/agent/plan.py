@@ -11,8 +11,8 @@ from voql_torch.agent.radii import Radii
 from voql_torch.agent.returns import ValueRange
 from voql_torch.agent.store import Array
 from voql_torch.agent.width import Width
-from voql_torch.core.backward import VALUE_HEADS, Bounds, Optimism
-from voql_torch.core.heads import Head, Heads
+from voql_torch.core.backward import UPPER, VALUE_HEADS, Bounds, Optimism
+from voql_torch.core.heads import Heads
 from voql_torch.features.table import TableIndex
 
 _CHUNK = 2048
@@ -68,7 +68,7 @@ class Plan:
 
     def head_of(self, level: int) -> int:
         """Early levels share the first head fitted, and so do the steps of an episode that overruns."""
-        return max(0, level - self.horizon + len(self.heads.weight)) if level < self.horizon else 0
+        return max(0, level - self.horizon + self.heads.weight.shape[0]) if level < self.horizon else 0
 
     def group_of(self, level: int) -> int:
         return min(self.head_of(level), len(self.groups) - 1)
@@ -86,7 +86,7 @@ class Plan:
         gain, bonus = self.optimism.terms(reading.widths)
         values = fit[:, :VALUE_HEADS] + bonus
         if gain is not None:
-            values[:, Head.OPTIMISTIC] += (gain - 1) * fit[:, Head.OPTIMISTIC]
+            values[:, UPPER] += (gain - 1) * fit[:, UPPER]
         return Estimate(fit, values)
 
 

@@ -141,7 +141,7 @@ class Planner:
         self.features.fit(data.rows, config.bandwidth)
         steps = min(config.trunk_steps, new_steps // 2 + 1)
         if steps and len(hindsight.plan.sigma) and isinstance(hindsight.plan.features, NeuralFeatures):
-            lesson = hindsight.lesson(self.recipe.discount, len(self.features.phases))
+            lesson = hindsight.lesson(self.recipe.discount, config.fourier_features)
             with seeded_torch(self.device, self.seed, "trunk", self.plans):
                 self.trunk_loss = train_trunk(self.features, data.rows, lesson, steps, config.learning_rate)
 

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from voql_torch.agent.plan import Plan
 from voql_torch.agent.store import Array, Store
-from voql_torch.core.backward import VALUE_HEADS
-from voql_torch.core.heads import Head
+from voql_torch.core.backward import UPPER, VALUE_HEADS
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Trunk
 
@@ -25,6 +24,10 @@ def _host(tensor: Tensor) -> Array:
     return tensor.detach().cpu().numpy()
 
 
+def _of_length(vector: Array, length: float) -> Array:
+    return vector * (length / max(float(vector @ vector) ** 0.5, 1e-6))
+
+
 class QuickPlan:
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store = plan, store
@@ -33,23 +36,22 @@ class QuickPlan:
         self._lowest, self._highest = _host(plan.bounds.lowest)[:, None], _host(plan.bounds.highest)[:, None]
         self._known = [tuple(map(_host, group.known)) for group in plan.groups]
         self._fetched: dict[tuple[int, int], Read] = {}
-        b1, b2, dtype = plan.optimism.optimistic, plan.optimism.outer, self._weight.dtype
-        self._bonus = np.array([[b1, 0], [2 * b1, b2], [0, -b2], [0, 0]], dtype)
-        self._slack = plan.optimism.epsilon * np.array([[1], [3], [-1], [0]], dtype)
+        optimism, dtype = plan.optimism, self._weight.dtype
+        self._caps = None if optimism.soft_caps is None else np.array(optimism.soft_caps, dtype)[:, None]
+        self._inner = optimism.optimistic * np.array([[1], [2]], dtype)
+        self._outer = optimism.outer * np.array([[0], [1], [-1], [0]], dtype)
+        self._slack = optimism.epsilon * np.array([[1], [3], [-1], [0]], dtype)
 
     def estimate(self, state: int, level: int, widths: int = 2) -> tuple[Array, Array, Array]:
         """`Estimate`'s fit (5, A) and values (4, A), and the widths (2, A), of which `widths` are needed."""
         dense, slots, found = self._read(state, self.plan.group_of(level), widths)
-        head, optimism = self.plan.head_of(level), self.plan.optimism
+        head = self.plan.head_of(level)
         weight = self._weight[head]
         fit = weight @ dense if dense.ndim == 1 else weight[:, 0] @ dense.T
         fit += self._offset + self._table[head][:, slots]
-        bonus = self._bonus @ found
-        if optimism.soft_cap is not None:
-            bonus[Head.OPTIMISTIC] = np.minimum(bonus[Head.OPTIMISTIC], 1) * (
-                optimism.soft_cap - fit[Head.OPTIMISTIC]
-            )
-        return fit, fit[:VALUE_HEADS] + bonus + self._slack, found
+        values, inner = fit[:VALUE_HEADS] + self._outer * found[1] + self._slack, self._inner * found[0]
+        values[UPPER] += inner if self._caps is None else np.minimum(inner, 1) * (self._caps - fit[UPPER])
+        return fit, values, found
 
     def clip(self, values: Array) -> Array:
         return np.minimum(np.maximum(values, self._lowest), self._highest)
@@ -116,7 +118,8 @@ class _Network:
         self.first = _host(first)
         self.first_bias = _host(torch.cat([trunk.bias, features.phases]))
         self.second, self.second_bias = _host(trunk.output.weight), _host(trunk.output.bias)
-        self.trunk_length, self.wave_height = features.trunk_length, features.wave_height
+        self.projection = _host(features.projection)
+        self.trunk_length, self.wave_length = features.trunk_length, features.wave_length
         self.whiteners, self.entry_variances = [_host(whitener) for whitener in whiteners], entry_variances
         self.slots = np.full(len(whiteners[0]) // whiteners[0].shape[1], -1)
 
@@ -128,8 +131,8 @@ class _Network:
             vector[row[:codes].astype(np.int64) % self.sizes + self.offsets] = 1
         first, hidden = vector[self.columns] @ self.first + self.first_bias, self.second.shape[1]
         learned = np.maximum(self.second @ np.maximum(first[:hidden], 0) + self.second_bias, 0)
-        learned *= self.trunk_length / max(float(learned @ learned) ** 0.5, 1e-6)
-        dense = np.concatenate([learned, np.sin(first[hidden:]) * self.wave_height])
+        fixed = np.sin(first[hidden:]) @ self.projection
+        dense = np.concatenate([_of_length(learned, self.trunk_length), _of_length(fixed, self.wave_length)])
         found = np.zeros((2, len(self.slots)), np.float32)
         for i in range(widths):
             whitened = (self.whiteners[i] @ dense).reshape(-1, len(dense))

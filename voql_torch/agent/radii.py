@@ -51,10 +51,9 @@ def paper_constants(config: Config, problem: Problem) -> PaperConstants:
 def radii(config: Config, problem: Problem, episode: int) -> Radii:
     """For episode t, counted from 1."""
     if config.scale is None:
-        growth = math.sqrt(max(1.0, math.log(episode) / 3)) if config.grow_bonus else 1.0
-        optimistic, outer = growth * config.bonus_scale, growth * config.outer_bonus_scale
+        threshold = config.switch_threshold / math.sqrt(episode)
         # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
-        return Radii(optimistic, outer, config.switch_threshold / math.sqrt(episode), 1.0, config.noise**2)
+        return Radii(config.bonus_scale, config.outer_bonus_scale, threshold, 1.0, config.noise**2)
     c = paper_constants(config, problem)
     threshold = config.switch_threshold * c.threshold(episode, c.eluder_bound(dimension(config, problem)))
     return Radii(

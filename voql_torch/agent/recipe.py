@@ -12,6 +12,9 @@ from voql_torch.config import Config
 EXACT_DEPTH = 1000
 SPARE_LEVELS = 30
 ACTION_SCALE, FEW_PAIRS = 0.03, 1000
+HOPE, EXACT_HOPE = 0.3, 1.0
+UNPAID_HOPE = 2.0
+"""Until something pays, the unexplored must be worth more than the dearest way there."""
 RECURRENCE = 0.1
 """Pairs get one-hot features of their own once this share of the steps met a known observation."""
 
@@ -51,7 +54,7 @@ def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -
         table_scale, action_scale = float(table), 1.0
     discount = config.discount or discount
     if config.return_range is None:
-        value_range = ValueRange.from_data(data.steps, discount, hope=1.0 if exact else 0.3)
+        value_range = ValueRange.from_data(data.steps, discount, *_hopes(exact, data))
     else:
         value_range = ValueRange.given(*config.return_range)
     return Recipe(
@@ -64,6 +67,14 @@ def find_recipe(config: Config, problem: Problem, data: Dataset, episode: int) -
         discount,
         value_range,
     )
+
+
+def _hopes(exact: bool, data: Dataset) -> tuple[float, float]:
+    """Where every step costs, an end is itself the pay. A network that hopes for more shuns the end."""
+    if exact:
+        return EXACT_HOPE, UNPAID_HOPE
+    escaped = data.terminated.any() and (data.steps["reward"][~data.terminated] < 0).all()
+    return HOPE, HOPE if escaped else UNPAID_HOPE
 
 
 def _is_one_hot(data: Dataset) -> bool:

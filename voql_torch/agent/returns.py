@@ -8,8 +8,6 @@ from voql_torch.agent.store import Array
 
 SHORTEST_TASK, LONGEST_TASK = 30, 100
 _BEST_EPISODES = 3
-_HOPE_WITHOUT_REWARD = 2.0
-"""Until something pays, the unexplored must be worth more than the dearest way there."""
 
 
 @dataclass(frozen=True)
@@ -27,17 +25,18 @@ class ValueRange:
         return ValueRange(high - low, low / (high - low), high / (high - low))
 
     @staticmethod
-    def from_data(steps: dict[str, Array], discount: float, hope: float) -> "ValueRange":
+    def from_data(steps: dict[str, Array], discount: float, hope: float, unpaid_hope: float) -> "ValueRange":
         """From the lowest and highest return that followed any step.
 
         The cap lies `hope` spans above the best episode, or else that episode would already look perfect.
+        While no return has been positive, `unpaid_hope` takes its place.
         """
         to_go, finished = returns_to_go(steps["reward"], steps["previous"], steps["last"], discount)
         low, high = to_go.min(initial=0.0), to_go.max(initial=0.0)
         span = float(high - low) or 1.0
         episodes = to_go[finished & (steps["previous"] < 0)]
         best = episodes.max() if len(episodes) else to_go[0] if len(to_go) else 0.0
-        cap = max(high, best + (hope if high > 0 else _HOPE_WITHOUT_REWARD) * span)
+        cap = max(high, best + (hope if high > 0 else unpaid_hope) * span)
         return ValueRange(span, float(low) / span, float(cap) / span)
 
 

@@ -16,6 +16,7 @@ from voql_torch.agent.store import Array
 from voql_torch.agent.width import Width
 from voql_torch.config import Config
 from voql_torch.core.backward import Bounds, Level, Optimism, backward_pass
+from voql_torch.core.greedy import Greedy, outlier_weights
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.variance import borrow_variance, sigma_bar
 
@@ -44,8 +45,9 @@ class Solver:
             recipe,
         )
         self.radii = radii(config, problem, recipe.episode)
-        soft_cap = recipe.value_range.cap if config.soft_cap else None
-        self.optimism = Optimism(self.radii.optimistic, self.radii.outer, config.epsilon, soft_cap)
+        self.caps = recipe.value_range.cap, recipe.value_range.cap + config.headroom
+        soft_caps = self.caps if config.soft_cap else None
+        self.optimism = Optimism(self.radii.optimistic, self.radii.outer, config.epsilon, soft_caps)
 
     def solve(self, features: nn.Module, evidence: Evidence) -> Plan:
         config, data, recipe = self.config, self.data, self.recipe
@@ -58,7 +60,7 @@ class Solver:
             weighted_targets = data.targets(arrival, recipe.value_range.span, recipe.discount, dense.dtype)
             sigma = np.sqrt(data.count / data.total(arrival))
 
-        levels, groups, caution = [], [], 0.0 if recipe.exact else recipe.table_scale
+        levels, groups = [], []
         for group, states in enumerate(data.states[:-1]):
             pairs, design = data.pairs_of(group), data.design(group, dense, recipe.table_scale)
             count = data.count[pairs].astype(float)
@@ -73,17 +75,10 @@ class Solver:
             )
             widths = torch.stack([inner(design.dense, design.slots), outer_width], 1)
             allowed = data.tensor(data.store.states["mask"][states])
-            both_targets = weighted_targets[group], targets[group]
+            regressions, both_targets = (weighted, unweighted), (weighted_targets[group], targets[group])
+            greedy = self._greedy(unweighted, count, outer_width)
             levels.append(
-                Level(
-                    (weighted, unweighted),
-                    both_targets,
-                    widths,
-                    allowed,
-                    self.optimism,
-                    bounds.prior,
-                    caution,
-                )
+                Level(regressions, both_targets, widths, allowed, self.optimism, bounds.prior, greedy)
             )
             groups.append(Group((inner, outer), states, Reading(design.dense, design.slots, widths)))
 
@@ -120,6 +115,16 @@ class Solver:
         regression = LeastSquares(design, data.tensor(weights), ridge, self.recipe.action_scale)
         return regression, Width(regression, samples, self.oracles, (kind, group))
 
+    def _greedy(self, regression: LeastSquares, count: Array, widths: Tensor) -> Greedy:
+        """A table part fits each known pair almost exactly, and so does the work of the other two guards."""
+        recipe, design = self.recipe, regression.design
+        if recipe.exact or recipe.table_scale:
+            return Greedy(regression, caution=0.0 if recipe.exact else recipe.table_scale)
+        if self.config.damp_outliers:
+            weights = self.data.tensor(count) * outlier_weights(widths)[design.state]
+            regression = LeastSquares(design, weights, regression.ridge, recipe.action_scale)
+        return Greedy(regression, trace=self.config.trace)
+
     def _sigma(self, evidence: Evidence, pairs: slice, design: Design, widths: Tensor) -> Array:
         config, data = self.config, self.data
         width, count = widths[design.state, design.action], data.tensor(data.count[pairs])
@@ -132,12 +137,12 @@ class Solver:
     def _bounds(self, like: Tensor) -> Bounds:
         floor, cap, inf = self.recipe.value_range.floor, self.recipe.value_range.cap, torch.inf
         if not self.config.optimistic_prior:
-            rows = [[0.0] * 4, [-inf, -inf, floor, floor], [cap, cap + 1, inf, cap]]
+            rows = [[0.0] * 4, [-inf, -inf, floor, floor], [*self.caps, inf, cap]]
         else:
-            rows = [[cap, cap, floor, floor], [floor] * 4, [cap, cap + 1, cap, cap]]
+            rows = [[cap, cap, floor, floor], [floor] * 4, [*self.caps, cap, cap]]
         prior, lowest, highest = like.new_tensor(rows)
-        # Where steps pay as they go, approximation errors feed on each other until every state is at the cap.
-        rewards = self.data.steps["reward"]
-        dense_rewards = not self.recipe.exact and (rewards[~self.data.terminated] > 0).any()
-        best = float(rewards.max()) / self.recipe.value_range.span if dense_rewards else None
-        return Bounds(prior, lowest, highest, best)
+        if self.recipe.exact or not self.config.greedy_ceiling:
+            return Bounds(prior, lowest, highest)
+        rewards, ends = self.data.steps["reward"] / self.recipe.value_range.span, self.data.terminated
+        on_the_way, at_the_end = (float(rewards[own].max(initial=0.0)) for own in (~ends, ends))
+        return Bounds(prior, lowest, highest, (on_the_way, at_the_end))

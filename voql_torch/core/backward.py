@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from voql_torch.core.greedy import Greedy
 from voql_torch.core.heads import Head, Heads
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.targets import Targets
@@ -15,6 +17,8 @@ from voql_torch.core.targets import Targets
 SecondMoment = Literal["residual", "optimistic", "over_optimistic"]
 VALUE_HEADS = 4
 """The heads before `Head.SECOND_MOMENT`, which are backed up."""
+UPPER = slice(2)
+"""The optimistic and the over-optimistic head."""
 
 
 @dataclass(frozen=True)
@@ -30,20 +34,22 @@ class Optimism:
     outer: float
     """b_2 is this times the unweighted width."""
     epsilon: float = 0.0
-    soft_cap: float | None = None
-    """If given, f_1 = f̂_1 + min(b_1, 1)·(cap − f̂_1) + ε.
+    soft_caps: tuple[float, float] | None = None
+    """If given, b_1 becomes min(b_1, 1)·(cap_1 − f̂_1) in f_1, and 2 b_1 likewise in f_2, with its own cap.
 
     Added up over many levels, plain bonuses take every state to the cap, and a flat value shows no way to
     the unexplored pairs. This form leaves the cap to those pairs alone.
     """
 
     def terms(self, widths: Tensor) -> tuple[Tensor | None, Tensor]:
-        """From (n, 2, A) widths: the factor on f̂_1, (n, A), or None for 1, and the terms added, (n, 4, A)."""
+        """From (n, 2, A) widths: any factors on f̂_1 and f̂_2, (n, 2, A), and the terms added, (n, 4, A)."""
         b1, b2, epsilon = self.optimistic * widths[:, 0], self.outer * widths[:, 1], self.epsilon
-        share = b1.clamp(max=1)
-        first = b1 if self.soft_cap is None else share * self.soft_cap
-        added = [first + epsilon, 2 * b1 + b2 + 3 * epsilon, -b2 - epsilon, torch.zeros_like(b1)]
-        return None if self.soft_cap is None else 1 - share, torch.stack(added, 1)
+        inner, gain = torch.stack([b1, 2 * b1], 1), None
+        if self.soft_caps is not None:
+            share = inner.clamp(max=1)
+            inner, gain = share * share.new_tensor(self.soft_caps)[:, None], 1 - share
+        added = [inner[:, 0] + epsilon, inner[:, 1] + b2 + 3 * epsilon, -b2 - epsilon, torch.zeros_like(b1)]
+        return gain, torch.stack(added, 1)
 
 
 @dataclass(frozen=True)
@@ -53,8 +59,9 @@ class Bounds:
     prior: Tensor
     lowest: Tensor
     highest: Tensor
-    best_reward: float | None = None
-    """If given, the greedy value is held to what this reward at every step would earn."""
+    best_rewards: tuple[float, float] | None = None
+    """Of a step that goes on, and of one that terminates. If given, the greedy value is held to what they
+    could earn: approximation errors otherwise feed on each other until every state is at the cap."""
 
     def clip(self, values: Tensor) -> Tensor:
         """Clips (..., 4, n). In the paper f_1 ≤ 1, f_2 ≤ 2 and f_−2 ≥ 0."""
@@ -69,8 +76,7 @@ class Level:
         targets: averaged under the same two weightings.
         widths: (S, 2, A), of the same two.
         allowed: (S, A), the action masks.
-        caution: what the greedy head takes off a pair that is not in the table. Its maximum over the
-            actions would otherwise feed on the errors of untried ones.
+        greedy: by default plain fitted Q-iteration, unweighted.
     """
 
     def __init__(
@@ -81,26 +87,28 @@ class Level:
         allowed: Tensor,
         optimism: Optimism,
         prior: Tensor,
-        caution: float = 0.0,
+        greedy: Greedy | None = None,
     ) -> None:
         self.weighted, self.unweighted = regressions
         self.weighted_targets, self.targets = targets
         self.design: Design = self.weighted.design
-        self._prior, self.caution = prior[:, None], caution
-        self._table_share = torch.stack([regressions[head > 0].table_share for head in range(VALUE_HEADS)])
+        self._prior, self.greedy = prior[:, None], greedy or Greedy(self.unweighted)
+        of_heads = self.weighted, self.unweighted, self.unweighted, self.greedy.regression
+        self._table_share = torch.stack([regression.table_share for regression in of_heads])
+        self._solves = [(regression, len(list(run))) for regression, run in groupby(of_heads)]
         gain, bonus = optimism.terms(widths)
         # `regress` leaves the prior out of its fitted values, so it is added here, once for all levels.
         bonus += self._prior
         if gain is not None:
-            bonus[:, Head.OPTIMISTIC] += (gain - 1) * prior[Head.OPTIMISTIC]
-        bonus[:, Head.GREEDY] -= caution * (self.design.slots < 0)
-        self._gain = None if gain is None else gain.T.contiguous()
+            bonus[:, UPPER] += (gain - 1) * self._prior[UPPER]
+        bonus[:, Head.GREEDY] -= self.greedy.caution * (self.design.slots < 0)
+        self._gain = None if gain is None else gain.permute(1, 2, 0).contiguous()
         self._bonus = bonus.masked_fill(~allowed[:, None], -torch.inf).permute(1, 2, 0).contiguous()
 
     def add_bonuses(self, fitted: Tensor) -> Tensor:
         """In place, (4, A, S). A masked action gets −∞."""
         if self._gain is not None:
-            fitted[Head.OPTIMISTIC].mul_(self._gain)
+            fitted[UPPER].mul_(self._gain)
         return fitted.add_(self._bonus)
 
     def regression_targets(self, next_values: Tensor) -> Tensor:
@@ -111,7 +119,7 @@ class Level:
         return targets
 
     def regress(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Fits the first head with weights and the others without.
+        """Fits f̂_1 with the weights 1/σ̄², f̂_2 and f̂_−2 without, and the greedy head.
 
         Returns the dense weights (4, B, d), the table's entries (4, P) and the fitted values (4, A, S),
         all as differences from the prior.
@@ -120,7 +128,8 @@ class Level:
         if not design.blocks:
             table = self._table_share * targets
             return targets.new_empty(VALUE_HEADS, len(design.sizes), 0), table, design.spread(table)
-        weight = torch.cat([self.weighted.solve(targets[:1]), self.unweighted.solve(targets[1:])])
+        parts = targets.split([heads for _, heads in self._solves])
+        weight = torch.cat([fit.solve(part) for (fit, _), part in zip(self._solves, parts, strict=True)])
         fitted = design.predict(weight)
         if not design.table_scale:
             return weight, targets[:, :0], fitted
@@ -153,18 +162,18 @@ def backward_pass(
         next_values = values
         targets = level.regression_targets(next_values)
         weight, table, fitted = level.regress(targets)
-        values = bounds.clip(level.add_bonuses(fitted).amax(1))
-        if bounds.best_reward is not None:
-            attainable = bounds.best_reward + level.targets.discount * attainable
+        values = level.add_bonuses(fitted).amax(1)
+        if level.greedy.trace:
+            level.greedy.follow(values[Head.GREEDY], fitted[Head.GREEDY], targets[Head.GREEDY])
+        values = bounds.clip(values)
+        if bounds.best_rewards is not None:
+            on_the_way, at_the_end = bounds.best_rewards
+            attainable = max(at_the_end, on_the_way + level.targets.discount * attainable)
             values[Head.GREEDY].clamp_(max=attainable)
         weights.append(weight)
         tables.append(table)
         later.append(next_values[int(second_moment == "over_optimistic")].clone())
-        if (
-            tolerance
-            and len(weights) % 4 == 0
-            and torch.allclose(values, next_values, rtol=0, atol=tolerance)
-        ):
+        if tolerance and len(weights) % 4 == 0 and _settled(values, next_values, tolerance):
             break
 
     fitted_levels = levels[len(levels) - len(weights) :]
@@ -174,10 +183,17 @@ def backward_pass(
         pad(bounds.prior, (0, 1)),
         torch.stack([pad(table, (0, size - table.shape[1], 0, 1)) for table in tables[::-1]]),
     )
-    heads.table[:, Head.GREEDY, -1] = -level.caution
+    heads.table[:, Head.GREEDY, -1] = -level.greedy.caution
     moment_error = _fit_second_moments(heads, fitted_levels, later[::-1], second_moment == "residual")
     errors = _squared_errors(fitted_levels[0], next_values, _fitted(heads, level, 0, slice(VALUE_HEADS)))
     return heads, torch.cat([errors.sum(1), moment_error[None]]) / max(1, errors.shape[1])
+
+
+def _settled(values: Tensor, next_values: Tensor, tolerance: float) -> bool:
+    """f_2 is left out: wherever there is a cycle, it goes on gathering bonuses up to its cap."""
+    moved = (values - next_values).abs() > tolerance
+    moved[Head.OVER_OPTIMISTIC] = False
+    return not moved.any()
 
 
 def _fit_second_moments(heads: Heads, levels: Sequence[Level], later: list[Tensor], residual: bool) -> Tensor:

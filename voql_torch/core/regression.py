@@ -124,14 +124,20 @@ class LeastSquares:
         self.dense_share = 1 / (1 + self.entry_variance * weights.double())
         self.table_share = (1 - self.dense_share).to(design.dense.dtype)
         blocks = list(zip(design.blocks, (weights * self.dense_share).split(design.sizes), strict=False))
-        grams = [_gram(rows, w) for rows, w in blocks]
-        self.whiteners = factors = [_inverse_factor(gram, ridge) for gram in grams]
+        self._grams = [_gram(rows, w) for rows, w in blocks]
         self._sharing: Tensor | None = None
         if action_scale < 1 and len(blocks) > 1:
             own_ridge = ridge / action_scale**2
-            factors = [_inverse_factor(gram, own_ridge) for gram in grams]
+            factors = [_inverse_factor(gram, own_ridge) for gram in self._grams]
             self._sharing = _sharing(factors, own_ridge, ridge / (1 - action_scale**2)).to(design.dense.dtype)
+        else:
+            factors = self.whiteners
         self._solvers = [_solver(rows, w, factor) for (rows, w), factor in zip(blocks, factors, strict=True)]
+
+    @cached_property
+    def whiteners(self) -> list[Tensor]:
+        """Each block's L⁻¹, as if it were fitted apart."""
+        return [_inverse_factor(gram, self.ridge) for gram in self._grams]
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""

@@ -8,12 +8,14 @@ from voql_torch.core.fitted import Fitted
 from voql_torch.features.layout import Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
+_FARTHEST = 4
+"""A number that is nearly constant, with rare spikes, is scaled no further than this."""
 _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
 
 class Inputs(Fitted):
-    """Numbers scaled so that the data spans [−1, 1], one-hot codes, and pictures in [0, 1].
+    """Numbers scaled to the variance of a uniform draw on [−1, 1], one-hot codes, and pictures in [0, 1].
 
     Most of the columns of a grid of codes or of a text never change. `compact` keeps only those that have
     changed in the data, in order of arrival, so the first layer's weights keep their meaning as more come.
@@ -42,12 +44,14 @@ class Inputs(Fitted):
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
     def fit(self, rows: Tensor) -> None:
-        """Takes the ranges, and the columns that change, from all the data so far."""
+        """Takes the scales, and the columns that change, from all the data so far."""
         codes, numbers, *_ = rows.split(self.layout.sizes, 1)
         low, high = numbers.amin(0).double(), numbers.amax(0).double()
         varies = high > low
         self.centre = torch.where(varies, (high + low) / 2, self.centre).float()
-        self.scale = torch.where(varies, 2 / (high - low), self.scale).clamp(max=1e30).float()
+        variance = (numbers - numbers.double().mean(0)).square().mean(0)
+        half = (3 * variance).sqrt().maximum((high - low) / 2 / _FARTHEST)
+        self.scale = torch.where(varies, 1 / half, self.scale).clamp(max=1e30).float()
         if self.compact:
             counts = torch.bincount(self._places(codes).flatten(), minlength=self.size)
             changes = (counts > 0) & (counts < len(rows))

@@ -4,7 +4,7 @@ from torch import nn
 
 from voql_torch import VOQL, evaluate
 
-# CartPole's four numbers arrive scaled to [−1, 1]. The trunk may have any number of outputs.
+# CartPole's four numbers arrive scaled to about [−1, 1]. The trunk may have any number of outputs.
 trunk = nn.Sequential(nn.Linear(4, 32), nn.LayerNorm(32), nn.Tanh(), nn.Linear(32, 16))
 
 agent = VOQL("CartPole-v1", seed=0, trunk=trunk).learn(200)

@@ -78,7 +78,7 @@ class Config:
     optimistic_prior: bool = True
     """Shrink the optimistic heads toward the cap and the others toward the floor, and not all toward 0."""
     soft_cap: bool = True
-    """f_1 = f̂_1 + b_1·(cap − f̂_1), and actions are ranked before clipping. Otherwise min(f̂_1 + b_1, cap)."""
+    """f_1 = f̂_1 + b_1·(cap − f̂_1), f_2 likewise, and actions are ranked before clipping."""
     remove_deadline: bool = True
     """With pooled levels, a final reward that falls with time counts at its value for level 0."""
 
@@ -87,9 +87,9 @@ class Config:
     greedy_ceiling: bool = True
     """Hold its value to what the best rewards so far could earn."""
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
-    """Where observations do not recur, it backs up Watkins's λ-returns, with this λ."""
+    """Where the pairs have no one-hot features, it backs up Watkins's λ-returns, with this λ."""
     damp_outliers: bool = True
-    """Where observations do not recur, it gives less weight to states that lie far from the rest."""
+    """There it also gives less weight to states that lie far from the rest."""
 
     # Acting.
 
@@ -109,7 +109,7 @@ class Config:
     learning_rate: Positive = 2e-3
     """Adam's."""
     fourier_features: Count = 128
-    """Fixed random features beside the trunk's."""
+    """Untrained random features beside the trunk's."""
     bandwidth: Positive = 1.0
     """Theirs, as a multiple of the one found from the distances between observations."""
     action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None

@@ -141,9 +141,7 @@ class Learner:
     def _open(self, row: Array, mask: Array | None) -> Episode:
         index, plan, state = self.tally.episodes, self._current(), self.store.add_state(row, mask)
         self.tally.episodes += 1
-        values = plan.clip(plan.estimate(state, 0)[1])[:, self.store.states["mask"][state]].max(1)
-        # For people to read, f_2 has the paper's clip.
-        values[Head.OVER_OPTIMISTIC] = min(values[Head.OVER_OPTIMISTIC], plan.plan.value_range.cap + 1)
+        values = plan.paper_clip(plan.estimate(state, 0)[1])[:, self.store.states["mask"][state]].max(1)
         rng = np.random.default_rng(derive(self.seed, "ties", index))
         return Episode(index, rng, plan, state, values * plan.plan.value_range.span)
 
@@ -211,7 +209,7 @@ class Learner:
         """The paper's σ̄ of the chosen pair, from the plan that chose it."""
         assert self._constants is not None
         fitted, clipped, width = (
-            torch.from_numpy(x[:, episode.action]).double() for x in (fit, plan.clip(values), widths)
+            torch.from_numpy(x[:, episode.action]).double() for x in (fit, plan.paper_clip(values), widths)
         )
         moment, pessimistic = fitted[Head.SECOND_MOMENT], fitted[Head.OVER_PESSIMISTIC]
         variance = paper_variance(moment, pessimistic, width[1], self._constants, episode.index + 1)

@@ -29,7 +29,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
         else min(problem.horizon, config.depth or (_TYPICAL_DEPTH if size else 1000))
     )
 
-    factors = groups * (blocks * size**2 * 32 + 20e3)
+    factors = groups * (blocks * size**2 * 44 + 20e3)
     heads = levels * blocks * size * 60
     store = steps * 200 + pairs * 600 + states * 3 * problem.row_length * np.dtype(problem.dtype).itemsize
     plan = states * (4 * dense + 160 * actions) + pairs * (

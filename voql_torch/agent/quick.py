@@ -13,6 +13,7 @@ from torch import Tensor
 from voql_torch.agent.plan import Plan
 from voql_torch.agent.store import Array, Store
 from voql_torch.core.backward import UPPER, VALUE_HEADS
+from voql_torch.core.heads import Head
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Trunk
 
@@ -55,6 +56,14 @@ class QuickPlan:
 
     def clip(self, values: Array) -> Array:
         return np.minimum(np.maximum(values, self._lowest), self._highest)
+
+    def paper_clip(self, values: Array) -> Array:
+        """Without f_2's headroom, for where its size matters and not only its order."""
+        clipped = self.clip(values)
+        clipped[Head.OVER_OPTIMISTIC] = np.minimum(
+            clipped[Head.OVER_OPTIMISTIC], self.plan.value_range.cap + 1
+        )
+        return clipped
 
     def fetch(self, states: Sequence[int], levels: Sequence[int]) -> None:
         """Reads new states ahead of `estimate`, in one batch for each group."""

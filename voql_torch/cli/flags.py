@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import tyro
+from tyro.conf import FlagCreatePairsOff
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 from voql_torch.checks import check_keys, coerce
+from voql_torch.config import Config
 from voql_torch.errors import VOQLError
-from voql_torch.runs.settings import RunSettings
+from voql_torch.runs.settings import Preset, RunSettings, Schedule
 
 T = TypeVar("T")
 
@@ -34,6 +36,22 @@ def _whole_numbers(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[int] | N
         is_instance=lambda value: isinstance(value, int),
         str_from_instance=lambda value: [str(value)],
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFlags:
+    """What `voql train` and `voql sweep` share."""
+
+    config: Path | None = None
+    """A TOML file of settings, which flags override."""
+    preset: Preset
+    """The agent's settings before the file and the flags change them."""
+    json: FlagCreatePairsOff[bool] = False
+    """Print the results as JSON."""
+    quiet: FlagCreatePairsOff[bool] = False
+    """Show no progress bar."""
+    schedule: Schedule
+    agent: Config
 
 
 @dataclass(frozen=True)

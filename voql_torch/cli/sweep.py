@@ -8,23 +8,21 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
-from tyro.conf import FlagCreatePairsOff, Positional, UseAppendAction, arg
+from tyro.conf import Positional, UseAppendAction, arg
 
-from voql_torch.cli.flags import base_settings, parse
+from voql_torch.cli.flags import RunFlags, base_settings, parse
 from voql_torch.cli.output import others_to_stderr, show
 from voql_torch.cli.words import assignment, environments, values_of
-from voql_torch.config import Config
 from voql_torch.errors import VOQLError
 from voql_torch.runs.executors import DaskExecutor, JobError, LocalExecutor
 from voql_torch.runs.folder import Result
-from voql_torch.runs.settings import Preset, Schedule
 from voql_torch.runs.signals import raising_signals
 from voql_torch.runs.statistics import bootstrap_interval, interquartile_mean
 from voql_torch.runs.sweep import MAX_RUNS, grid, sweep
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sweep:
+class Sweep(RunFlags):
     """Trains every combination, as in: voql sweep Taxi-v4 --seeds 0-4 --vary preset=default,lsvi_ucb
 
     The same command again skips the finished runs and resumes the others.
@@ -42,16 +40,6 @@ class Sweep:
     """How many runs train at once on this machine. By default one for each core."""
     scheduler: Annotated[str | None, arg(metavar="ADDRESS")] = None
     """Train on the Dask cluster with this scheduler."""
-    config: Path | None = None
-    """A TOML file of settings, which flags override."""
-    preset: Preset
-    """The agent's settings before the file and the flags change them."""
-    json: FlagCreatePairsOff[bool] = False
-    """Print each run's result as JSON."""
-    quiet: FlagCreatePairsOff[bool] = False
-    """Show no progress bar."""
-    schedule: Schedule
-    agent: Config
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -8,20 +8,19 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
-from tyro.conf import FlagCreatePairsOff, Positional, arg
+from tyro.conf import Positional, arg
 
-from voql_torch.cli.flags import base_settings, parse
+from voql_torch.cli.flags import RunFlags, base_settings, parse
 from voql_torch.cli.output import others_to_stderr, show, spread
 from voql_torch.cli.words import environments
-from voql_torch.config import Config
 from voql_torch.errors import VOQLError
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.launch import start
-from voql_torch.runs.settings import Preset, RunSettings, Schedule
+from voql_torch.runs.settings import RunSettings
 
 
 @dataclass(frozen=True, kw_only=True)
-class Train:
+class Train(RunFlags):
     """Trains an agent, as in: voql train FrozenLake-v1 map_name=8x8 is_slippery=False --steps 1e4"""
 
     words: Annotated[Positional[tuple[str, ...]], arg(metavar="ENV [NAME=VALUE ...]")] = ()
@@ -30,16 +29,6 @@ class Train:
     """Decides every random draw."""
     out: Path | None = None
     """The run's folder. By default a new one under ./runs."""
-    config: Path | None = None
-    """A TOML file of settings, which flags override."""
-    preset: Preset
-    """The agent's settings before the file and the flags change them."""
-    json: FlagCreatePairsOff[bool] = False
-    """Print the summary as JSON."""
-    quiet: FlagCreatePairsOff[bool] = False
-    """Show no progress bar."""
-    schedule: Schedule
-    agent: Config
 
 
 def read(arguments: Sequence[str]) -> tuple[Train, RunSettings]:

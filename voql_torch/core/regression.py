@@ -137,7 +137,8 @@ class LeastSquares:
     @cached_property
     def whiteners(self) -> list[Tensor]:
         """Each block's L⁻¹, as if it were fitted apart."""
-        return [_inverse_factor(gram, self.ridge) for gram in self._grams]
+        grams, self._grams = self._grams, []
+        return [_inverse_factor(gram, self.ridge) for gram in grams]
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""

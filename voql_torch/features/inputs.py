@@ -8,6 +8,7 @@ from voql_torch.core.fitted import Fitted
 from voql_torch.features.layout import Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
+_COLUMNS_AT_ONCE = 64
 _FARTHEST = 4
 """A number that is nearly constant, with rare spikes, is scaled no further than this."""
 _TEXT_EMPHASIS = 0.15
@@ -49,7 +50,7 @@ class Inputs(Fitted):
         low, high = numbers.amin(0).double(), numbers.amax(0).double()
         varies = high > low
         self.centre = torch.where(varies, (high + low) / 2, self.centre).float()
-        variance = (numbers - numbers.double().mean(0)).square().mean(0)
+        variance = torch.cat([_variance(part) for part in numbers.split(_COLUMNS_AT_ONCE, 1)])
         half = (3 * variance).sqrt().maximum((high - low) / 2 / _FARTHEST)
         self.scale = torch.where(varies, 1 / half, self.scale).clamp(max=1e30).float()
         if self.compact:
@@ -74,3 +75,8 @@ class Inputs(Fitted):
 
     def _places(self, codes: Tensor) -> Tensor:
         return codes.long() % self.sizes + self.offsets
+
+
+def _variance(numbers: Tensor) -> Tensor:
+    """In float64, which for a wide store would not fit in memory all at once."""
+    return (numbers - numbers.double().mean(0)).square().mean(0)

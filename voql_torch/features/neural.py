@@ -1,4 +1,4 @@
-"""Neural features: a trained trunk beside fixed random Fourier features."""
+"""Neural features: a trained trunk beside untrained random Fourier features."""
 
 import torch
 from torch import Tensor, nn

@@ -27,12 +27,15 @@ def run_voql(
 
 
 def run_ablation(task: Task, settings: dict[str, Any], seed: int) -> dict[str, Any]:
-    """One whole evaluation, at the task's target."""
+    """The mean of three whole evaluations up to the task's target, since one may meet a poor plan."""
     agent, returns = VOQL(task.make(), Config(**settings), seed=seed), []
     meter = Meter(task, task.make, may_give_up=False)
-    agent.learn(task.target, callback=lambda _, episode: returns.append(episode.total_reward))
-    meter.record(agent.num_timesteps, agent.predict)
-    return meter.result() | {"training_return": float(np.mean(returns))}
+    for share in (0.7, 0.85, 1.0):
+        steps = max(1, round(share * task.target) - agent.num_timesteps)
+        agent.learn(steps, callback=lambda _, episode: returns.append(episode.total_reward))
+        meter.record(agent.num_timesteps, agent.predict)
+    scores = [score for _, _, score in meter.curve]
+    return {"return": float(np.mean(scores)), "training_return": float(np.mean(returns))}
 
 
 def run_regret(name: str, settings: dict[str, Any], seed: int, episodes: int) -> dict[str, Any]:

@@ -105,7 +105,7 @@ def coverage(results: Results) -> str:
 
 def ablations(results: Results) -> str:
     def cell(records: list[Record]) -> str:
-        means = (np.mean([record[key] for record in records]) for key in ("final_return", "training_return"))
+        means = (np.mean([record[key] for record in records]) for key in ("return", "training_return"))
         return "{:.3g} ({:.3g})".format(*(round(mean, 3) for mean in means)) if records else ""
 
     names = [label(settings) for settings, _ in ABLATIONS]

@@ -1,6 +1,7 @@
 """Every run of the benchmark, named suite/task/method/seed. The defaults were tuned on seeds below 10."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,41 +13,51 @@ Job = Callable[[], dict[str, Any]]
 Runs = Iterator[tuple[str, str, int, Job]]
 
 SEEDS = range(100, 105)
-FEW_SEEDS = SEEDS[:3]
+FEW_SEEDS, MANY_SEEDS = SEEDS[:3], range(100, 120)
 PEERS = ("ppo", "dqn")
 
-_TABLES = ("FrozenLake", "DeepSea-20")
-_CLIFF = ("CliffWalking",)
-_CONTROL = ("MountainCar", "Acrobot")
-_GRIDS = ("KeyCorridor", "DoorKey-6x6")
-ABLATION_TASKS = {name: TASKS.get(name, DEEP_SEA_20) for name in _TABLES + _CLIFF + _CONTROL + _GRIDS}
+ABLATION_TASKS = {
+    "FrozenLake": TASKS["FrozenLake"],
+    "DeepSea-20": DEEP_SEA_20,
+    "CliffWalking": TASKS["CliffWalking"],
+    "MountainCar": TASKS["MountainCar"],
+    "Acrobot": TASKS["Acrobot"],
+    "CartPole": replace(COVERAGE["CartPole"], target=6_000),
+    "KeyCorridor": TASKS["KeyCorridor"],
+}
+_LAKE, _SEA, _CLIFF, _CAR, _ACROBOT, _POLE, _KEY = ABLATION_TASKS
 ABLATIONS: list[tuple[dict[str, Any], tuple[str, ...]]] = [
-    ({}, _TABLES + _CLIFF + _CONTROL + _GRIDS),
-    ({"weights": "constant"}, _TABLES + _CONTROL + _GRIDS),
-    ({"switch_budget": 0}, _TABLES + _CONTROL + _GRIDS[:1]),
-    ({"bonus": "ensemble"}, _TABLES + _CONTROL[:1]),
-    ({"bonus": "subsampling"}, _TABLES + _CONTROL[:1]),
-    ({"trunk_steps": 0}, _CONTROL + _GRIDS),
-    ({"fourier_features": 0}, _CONTROL[:1] + _GRIDS[:1]),
-    ({"soft_cap": False}, _TABLES + _CLIFF + _CONTROL[:1] + _GRIDS[:1]),
-    ({"optimistic_prior": False}, _TABLES + _CONTROL[:1] + _GRIDS[:1]),
-    ({"pool_levels": False}, _TABLES[:1]),
-    ({"discount": 1}, _CONTROL[:1] + _GRIDS[:1]),
-    ({"action_scale": 1}, _CONTROL + _GRIDS[:1]),
-    ({"trial_every": 0}, _CONTROL + _GRIDS[:1]),
-    ({"table_scale": 0}, _GRIDS[:1]),
-    ({"repeat_penalty": 0}, _GRIDS[:1]),
-    ({"remove_deadline": False}, _GRIDS[:1]),
+    ({}, tuple(ABLATION_TASKS)),
+    *(({"weights": "constant", "noise": n}, (_LAKE, _SEA, _CAR, _ACROBOT, _KEY)) for n in (0.005, 0.02)),
+    ({"switch_budget": 0}, (_LAKE, _SEA, _CAR, _KEY)),
+    ({"bonus": "ensemble"}, (_LAKE, _SEA, _CAR)),
+    ({"bonus": "subsampling"}, (_LAKE, _SEA, _CAR)),
+    ({"trunk_steps": 0}, (_ACROBOT, _KEY)),
+    ({"fourier_features": 0}, (_CAR,)),
+    ({"soft_cap": False}, (_LAKE, _SEA, _CLIFF)),
+    ({"optimistic_prior": False}, (_LAKE, _SEA)),
+    ({"pool_levels": False}, (_LAKE,)),
+    ({"discount": 1}, (_KEY,)),
+    ({"action_scale": 1}, (_ACROBOT,)),
+    ({"trial_every": 0}, (_CAR, _POLE)),
+    ({"trace": 0}, (_CAR, _POLE)),
+    ({"damp_outliers": False}, (_ACROBOT,)),
+    ({"greedy_ceiling": False}, (_POLE,)),
+    ({"table_scale": 0}, (_KEY,)),
+    ({"repeat_penalty": 0}, (_KEY,)),
+    ({"remove_deadline": False}, (_KEY,)),
 ]
 """Each setting, on tasks where it has an effect."""
 
 REGRET_EPISODES = {"NoisyCorridor": 800, "Stochastic DeepSea-15": 400, "RiverSwim": 150, "DeepSea-20": 100}
+_MAY_LOCK_IN = ("NoisyCorridor", "Stochastic DeepSea-15")
+"""A few unlucky seeds carry much of the mean here, so these get more."""
 REGRET_SETTINGS: list[dict[str, Any]] = [
     {},
     *({"weights": "constant", "noise": noise} for noise in (0.005, 0.02, 0.1)),
-    {"switch_budget": 0},
     {"borrowed_samples": 0},
-    {"grow_bonus": False},
+    {"switch_budget": 0},
+    {"headroom": 1},
 ]
 
 
@@ -80,20 +91,19 @@ def _coverage() -> Runs:
 def _ablations() -> Runs:
     for settings, names in ABLATIONS:
         for name in names:
-            for seed in FEW_SEEDS:
+            for seed in SEEDS:
                 yield name, label(settings), seed, partial(run_ablation, ABLATION_TASKS[name], settings, seed)
 
 
 def _regret() -> Runs:
     for settings in REGRET_SETTINGS:
         for name, episodes in REGRET_EPISODES.items():
-            yield from (
-                (name, label(settings), s, partial(run_regret, name, settings, s, episodes)) for s in SEEDS
-            )
+            for seed in MANY_SEEDS if name in _MAY_LOCK_IN else SEEDS:
+                yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 
 def _lock_in() -> Runs:
-    for seed in range(100, 120):
+    for seed in MANY_SEEDS:
         yield "NoisyCorridor", "default", seed, partial(run_regret, "NoisyCorridor", {}, seed, 3000)
 
 

@@ -80,6 +80,9 @@ def _maps(agent: "VOQL") -> dict[str, bytes]:
     rows = torch.as_tensor(grid.astype(problem.dtype), device=agent.device)
     with torch.inference_mode():
         values = agent.policy(rows, rows.new_zeros(len(rows), dtype=torch.long)).amax(1).view(_CELLS, _CELLS)
+    # Far from the data the fit can be wild, and would take up the whole colour scale.
+    known = agent.learner.planner.recipe.value_range
+    values = values.clamp(known.floor * known.span, known.cap * known.span)
     return {
         "maps/coverage": heat_map("Coverage", coverage, x, y, "visits", log=True),
         "maps/value": heat_map(

@@ -42,7 +42,7 @@ ABLATIONS: list[tuple[dict[str, Any], tuple[str, ...]]] = [
     ({"trial_every": 0}, (_CAR, _POLE)),
     ({"trace": 0}, (_CAR, _POLE)),
     ({"damp_outliers": False}, (_ACROBOT,)),
-    ({"greedy_ceiling": False}, (_POLE,)),
+    ({"greedy_ceiling": False}, (_CAR, _ACROBOT, _POLE, _KEY)),
     ({"table_scale": 0}, (_KEY,)),
     ({"repeat_penalty": 0}, (_KEY,)),
     ({"remove_deadline": False}, (_KEY,)),

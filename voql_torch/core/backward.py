@@ -191,9 +191,8 @@ def backward_pass(
 
 def _settled(values: Tensor, next_values: Tensor, tolerance: float) -> bool:
     """f_2 is left out: wherever there is a cycle, it goes on gathering bonuses up to its cap."""
-    moved = (values - next_values).abs() > tolerance
-    moved[Head.OVER_OPTIMISTIC] = False
-    return not moved.any()
+    heads = [Head.OPTIMISTIC, Head.OVER_PESSIMISTIC, Head.GREEDY]
+    return torch.allclose(values[heads], next_values[heads], rtol=0, atol=tolerance)
 
 
 def _fit_second_moments(heads: Heads, levels: Sequence[Level], later: list[Tensor], residual: bool) -> Tensor:

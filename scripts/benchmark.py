@@ -13,6 +13,7 @@ from voql_torch.runs.executors import DaskExecutor, JobError, LocalExecutor, run
 
 ROOT = Path(__file__).resolve().parent.parent
 QUICK_TASKS = ("CliffWalking", "MountainCar", "DoorKey-5x5")
+NOT_REPEATED = ("peers", "rivals")
 
 
 def main() -> int:
@@ -20,7 +21,9 @@ def main() -> int:
     parser.add_argument(
         "--suites", nargs="*", choices=list(SUITES), default=list(SUITES), help="none: only the report"
     )
-    parser.add_argument("--again", action="store_true", help="repeat finished runs, except the peers'")
+    parser.add_argument(
+        "--again", action="store_true", help="repeat finished runs, except the peers' and rivals'"
+    )
     parser.add_argument("--quick", action="store_true", help="VOQL on three tasks and one seed; only prints")
     parser.add_argument("--workers", type=int, help="local processes (default: one for each core)")
     parser.add_argument("--scheduler", help="a Dask scheduler's address, in place of local processes")
@@ -35,7 +38,7 @@ def main() -> int:
             name: job
             for suite in options.suites
             for name, job in jobs(suite).items()
-            if name not in results.records or (options.again and suite != "peers")
+            if name not in results.records or (options.again and suite not in NOT_REPEATED)
         }
     executor = DaskExecutor(options.scheduler) if options.scheduler else LocalExecutor(options.workers)
     failures = 0

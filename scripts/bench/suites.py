@@ -7,7 +7,7 @@ from typing import Any
 
 from bench.costs import run_backward, run_growth
 from bench.learners import run_ablation, run_regret, run_voql
-from bench.tasks import COVERAGE, DEEP_SEA_20, TASKS
+from bench.tasks import COVERAGE, DEEP_SEA_20, HARD, TASKS
 
 Job = Callable[[], dict[str, Any]]
 Runs = Iterator[tuple[str, str, int, Job]]
@@ -15,6 +15,15 @@ Runs = Iterator[tuple[str, str, int, Job]]
 SEEDS = range(100, 105)
 FEW_SEEDS, MANY_SEEDS = SEEDS[:3], range(100, 120)
 PEERS = ("ppo", "dqn")
+RIVAL_TASKS = ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")
+RIVALS = {
+    "ppo-count": RIVAL_TASKS,
+    "ppo-rnd": RIVAL_TASKS,
+    "ppo": ("MultiRoom-N4",),
+    "recurrent-ppo": ("MemoryS7",),
+}
+"""Each gets ten times the task's target."""
+PACE_STEPS = 8192
 
 ABLATION_TASKS = {
     "FrozenLake": TASKS["FrozenLake"],
@@ -83,6 +92,28 @@ def _peers() -> Runs:
             yield from ((name, peer, seed, partial(_run_peer, peer, name, seed)) for peer in PEERS)
 
 
+def _run_rival(method: str, name: str, seed: int) -> dict[str, Any]:
+    from bench.rivals import run_rival
+
+    return run_rival(method, name, seed, 10 * HARD[name].target)
+
+
+def _rivals() -> Runs:
+    for seed in SEEDS[:2]:
+        for method, names in RIVALS.items():
+            yield from ((name, method, seed, partial(_run_rival, method, name, seed)) for name in names)
+
+
+def _run_pace(name: str, seed: int) -> dict[str, Any]:
+    from bench.rivals import run_pace
+
+    return run_pace(name, seed, PACE_STEPS)
+
+
+def _pace() -> Runs:
+    yield from ((name, "ppo", SEEDS[0], partial(_run_pace, name, SEEDS[0])) for name in HARD)
+
+
 def _coverage() -> Runs:
     for name, task in COVERAGE.items():
         yield from ((name, "voql", s, partial(run_voql, task, {}, s, task.target, True)) for s in range(5))
@@ -125,6 +156,8 @@ def _costs() -> Runs:
 SUITES: dict[str, Callable[[], Runs]] = {
     "voql": _voql,
     "peers": _peers,
+    "rivals": _rivals,
+    "pace": _pace,
     "coverage": _coverage,
     "ablations": _ablations,
     "regret": _regret,

@@ -23,6 +23,11 @@ class Task:
     wrapper: Callable[[Env], Env] | None = None
 
     def make(self) -> Env:
+        if self.env_id.startswith("MinAtar/") and self.env_id not in gym.registry:
+            # Importing MinAtar does not register its games.
+            from minatar.gym import register_envs
+
+            register_envs()
         env = gym.make(self.env_id, **self.kwargs)
         return env if self.wrapper is None else self.wrapper(env)
 
@@ -73,6 +78,20 @@ TASKS = {
     "DeepSea-30-box": _deep_sea(30, "one_hot", 400),
 }
 """The comparison with the peers."""
+
+HARD = {
+    "MemoryS7": _minigrid("MemoryS7", 15_000),
+    "DoorKey-8x8": _minigrid("DoorKey-8x8", 20_000),
+    "PointMaze": Task(
+        "gymnasium_robotics:PointMaze_UMaze-v3", 0.9, 20_000, kwargs={"continuing_task": False}
+    ),
+    "MultiRoom-N4": Task("minigrid:MiniGrid-MultiRoom-N4-S5-v1", 0.7, 30_000),
+    "Breakout": Task("MinAtar/Breakout-v1", 16, 100_000, kwargs={"max_episode_steps": 1000}),
+    "KeyCorridorS3R3": Task("minigrid:MiniGrid-KeyCorridorS3R3-v0", 0.8, 120_000),
+    "MultiRoom-N6": Task("minigrid:MiniGrid-MultiRoom-N6-v0", 0.5, 400_000),
+    "DoorKey-16x16": Task("minigrid:MiniGrid-DoorKey-16x16-v0", 0.8, 400_000),
+}
+"""The second tier: tasks that need memory, learned features or long exploration."""
 
 COVERAGE = {
     "MountainCar": replace(TASKS["MountainCar"], target=15_000),

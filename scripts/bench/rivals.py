@@ -132,7 +132,7 @@ def run_rival(method: str, task_name: str, seed: int, budget: int) -> dict[str, 
         return CountBonus(env, visits, BONUS, 1 if minigrid else CELL) if method == "ppo-count" else env
 
     env = DummyVecEnv([make_env] * ENVS)
-    settings = dict(SETTINGS, gamma=0.97 if minigrid else 0.99, seed=seed, device="cpu")
+    settings: dict[str, Any] = dict(SETTINGS, gamma=0.97 if minigrid else 0.99, seed=seed, device="cpu")
     model: Any
     if method == "recurrent-ppo":
         from sb3_contrib import RecurrentPPO

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from voql_torch.bonus.protocol import checked_weights, look_up, totals_by_index
 from voql_torch.core.fitted import Fitted
-from voql_torch.core.regression import whitener
+from voql_torch.core.regression import gram_factor, resolvable_ridge, whiten, width_dtype
 from voql_torch.errors import VOQLError
 
 
@@ -46,21 +46,22 @@ class EnsembleBonus(Fitted):
             self.linear = (noise + ridge**0.5 * normal(*noise.shape)) / precision
             return
 
-        features, size = features.detach(), features.shape[1]
+        features, size = features.detach().to(width_dtype(features.detach(), ridge)), features.shape[1]
         self.layer = normal(size, self.members * self.hidden).to(features.dtype)
         linear_prior, output_prior = normal(size, self.members), normal(self.members, self.hidden)
         noise = normal(len(root), self.members)
         rows, units = root * features, root[:, None] * self._units(features)
 
         # The members share the linear block of their normal equations, so it is eliminated once.
-        inverse = whitener(features, weights, ridge)
-        cross = (inverse @ (rows.T @ units.flatten(1))).unflatten(1, units.shape[1:])
-        right = inverse @ (rows.T @ noise + ridge**0.5 * linear_prior)
+        factor = gram_factor(features, weights, ridge)
+        cross = whiten(factor, rows.T @ units.flatten(1)).unflatten(1, units.shape[1:])
+        right = whiten(factor, rows.T @ noise + ridge**0.5 * linear_prior)
         schur = torch.einsum("nmi,nmj->mij", units, units) - torch.einsum("dmi,dmj->mij", cross, cross)
-        schur.diagonal(dim1=1, dim2=2).add_(ridge)
+        schur.diagonal(dim1=1, dim2=2).add_(resolvable_ridge(units.square().sum(0), ridge))
         rest = torch.einsum("nmi,nm->mi", units, noise) - torch.einsum("dmi,dm->mi", cross, right)
         output = torch.linalg.solve(schur, (rest + ridge**0.5 * output_prior)[..., None])[..., 0]
-        self.linear = (inverse.T @ (right - (cross * output).sum(2))).to(features.dtype)
+        linear = torch.linalg.solve_triangular(factor.T, right - (cross * output).sum(2), upper=True)
+        self.linear = linear.to(features.dtype)
         self.output = output.to(features.dtype)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -69,7 +70,8 @@ class EnsembleBonus(Fitted):
             raise RuntimeError("call fit before width; features with no rows give the prior")
         if features.ndim == 1:
             return look_up(self.linear, features)
-        return features @ self.linear + (self._units(features) * self.output).sum(2)
+        rows = features.to(self.linear.dtype)
+        return (rows @ self.linear + (self._units(rows) * self.output).sum(2)).to(features.dtype)
 
     def width(self, features: Tensor) -> Tensor:
         return torch.linalg.vector_norm(self(features), dim=1) / self.members**0.5

@@ -25,30 +25,29 @@ class Sensitivity(Protocol):
 class LinearSensitivity:
     """Exact for linear, last-layer and tabular classes.
 
-    Over ‖θ − θ′‖ ≤ 2B the supremum is φᵀ(ridge·I + Σ_Z w φφᵀ)⁻¹φ, with ridge = β²/(4B²).
+    Over ‖θ − θ′‖ ≤ 2B the supremum is φᵀ(ridge·I + Σ_Z w φφᵀ)⁻¹φ, with ridge = β²/(4B²). That is ‖Wφ‖²
+    for a square root W, which Potter's update keeps accurate where updating the inverse would cancel.
     """
 
     def reset(self, points: Tensor, ridge: float) -> None:
         if points.ndim == 1:
             size = int(points.max()) + 2 if len(points) else 1
-            self._inverse = torch.full((size,), 1 / ridge, dtype=torch.float64, device=points.device)
+            self._totals = torch.full((size,), ridge, dtype=torch.float64, device=points.device)
         else:
-            self._inverse = torch.eye(points.shape[1], dtype=torch.float64, device=points.device) / ridge
+            self._root = torch.eye(points.shape[1], dtype=torch.float64, device=points.device) / ridge**0.5
 
     def add(self, point: Tensor, weight: float) -> None:
         if point.ndim == 0:
-            self._inverse[point] = 1 / (1 / self._inverse[point] + weight)
+            self._totals[point] += weight
             return
-        direction = self._inverse @ point.double()
-        self._inverse.addr_(
-            direction, direction, alpha=-weight / (1 + weight * float(direction @ point.double()))
-        )
+        whitened = self._root @ point.double()
+        growth = 1 + weight * float(whitened @ whitened)
+        self._root.addr_(whitened, whitened @ self._root, alpha=-weight / (growth + growth**0.5))
 
     def squared_width(self, points: Tensor) -> Tensor:
         if points.ndim == 1:
-            return look_up(self._inverse, points)
-        points = points.double()
-        return ((points @ self._inverse) * points).sum(1).clamp(min=0)
+            return 1 / look_up(self._totals, points)
+        return (points.double() @ self._root.T).square().sum(1)
 
 
 class FiniteSensitivity:

@@ -7,30 +7,83 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_RESOLUTION = 1e-12
+"""The smallest share of a Gram matrix's diagonal that float64 still resolves to a few digits."""
+_WELL_CONDITIONED = 1e-4
+"""The least ratio of a factor's smallest pivot to its largest."""
+_LARGE = 1e3
+"""Features this many times √ridge lose too many digits of their width in float32."""
+
+
+def gram_factor(features: Tensor, weights: Tensor, ridge: float, gram: Tensor | None = None) -> Tensor:
+    """L, (d, d) in float64, with L Lᵀ = Σ = ridge·I + Σ_i w_i φ_i φ_iᵀ. So ‖L⁻¹φ‖ = ‖φ‖_{Σ⁻¹}.
+
+    Where rounding in the Gram matrix would swamp the ridge, L comes from a QR of the rows themselves.
+    """
+    gram = _gram(features, weights) if gram is None else gram
+    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    factor, failed = torch.linalg.cholesky_ex(torch.add(gram, identity, alpha=ridge))
+    if not failed and (factor.diagonal().square() > 100 * _RESOLUTION * gram.diagonal()).all():
+        return factor
+    upper = torch.linalg.qr(torch.cat([_rows(features, weights), ridge**0.5 * identity]), mode="r").R
+    return upper.T * upper.diagonal().sign()
+
+
+def whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    """L⁻¹ times `columns`, (d, n)."""
+    return torch.linalg.solve_triangular(factor, columns.to(factor.dtype), upper=False)
+
 
 def whitener(features: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """L⁻¹, (d, d) in float64, where L Lᵀ = Σ = ridge·I + Σ_i w_i φ_i φ_iᵀ. So ‖L⁻¹φ‖ = ‖φ‖_{Σ⁻¹}."""
-    return _inverse_factor(_gram(features, weights), ridge)
+    """L⁻¹ as a matrix, for measuring many widths in one product."""
+    return _as_matrix(gram_factor(features, weights, ridge))
+
+
+def width_dtype(features: Tensor, ridge: float) -> torch.dtype:
+    """That of the features, unless they are so large beside the ridge that their widths need float64."""
+    large = features.numel() and float(features.abs().max()) > _LARGE * ridge**0.5
+    return torch.float64 if large else features.dtype
+
+
+def resolvable_ridge(diagonal: Tensor, ridge: float) -> Tensor:
+    """The ridge for each entry of a Gram matrix's diagonal. A smaller one would fit rounding errors."""
+    return (_RESOLUTION * diagonal).clamp(min=ridge)
+
+
+def _rows(features: Tensor, weights: Tensor) -> Tensor:
+    return features.double() * weights.double().sqrt()[:, None]
 
 
 def _gram(features: Tensor, weights: Tensor) -> Tensor:
-    rows = features.double() * weights.double().sqrt()[:, None]
+    rows = _rows(features, weights)
     return rows.T @ rows
 
 
-def _inverse_factor(gram: Tensor, ridge: float) -> Tensor:
-    identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    factor = torch.linalg.cholesky(torch.add(gram, identity, alpha=ridge))
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+def _as_matrix(factor: Tensor) -> Tensor:
+    return whiten(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device))
 
 
-def _solver(features: Tensor, weights: Tensor, inverse_factor: Tensor) -> Tensor:
+def _fitting_factor(gram: Tensor, ridge: float) -> Tensor:
+    ridged = gram.clone()
+    ridged.diagonal().add_(resolvable_ridge(gram.diagonal(), ridge))
+    return torch.linalg.cholesky(ridged)
+
+
+def _solver(features: Tensor, weights: Tensor, factor: Tensor) -> Tensor:
     """W Φ Σ⁻¹, (n, d): targets times this matrix are the fitted weights.
 
     It is stored column by column, which makes that product 2.5 times as fast once it outgrows the cache.
     """
-    transposed = (inverse_factor.T @ inverse_factor) @ features.double().T
-    return transposed.mul_(weights).to(features.dtype).T
+    pivots = factor.diagonal()
+    if len(features) > 3 * len(factor) and pivots.min() > _WELL_CONDITIONED * pivots.max():
+        # Solving for d columns and multiplying is twice as fast as solving for n, and here as accurate.
+        transposed = torch.cholesky_inverse(factor) @ features.double().T
+        return transposed.mul_(weights).to(features.dtype).T
+    rows = features.new_empty(features.shape[::-1], dtype=torch.float64).T
+    torch.mul(features.detach(), weights.detach().double()[:, None], out=rows)
+    torch.linalg.solve_triangular(factor.T, rows, upper=True, left=False, out=rows)
+    torch.linalg.solve_triangular(factor, rows, upper=False, left=False, out=rows)
+    return rows.to(features.dtype)
 
 
 def weighted_least_squares(features: Tensor, targets: Tensor, weights: Tensor, ridge: float = 1.0) -> Tensor:
@@ -44,7 +97,10 @@ def weighted_least_squares(features: Tensor, targets: Tensor, weights: Tensor, r
     Returns:
         (d,) or (K, d).
     """
-    return targets @ _solver(features, weights, whitener(features, weights, ridge))
+    moments = (targets.double() * weights) @ features.double()
+    factor = _fitting_factor(_gram(features, weights), ridge)
+    solution = torch.cholesky_solve(torch.atleast_2d(moments).flatten(0, -2).T, factor)
+    return solution.T.reshape(moments.shape).to(features.dtype)
 
 
 @dataclass(frozen=True)
@@ -125,20 +181,29 @@ class LeastSquares:
         self.table_share = (1 - self.dense_share).to(design.dense.dtype)
         blocks = list(zip(design.blocks, (weights * self.dense_share).split(design.sizes), strict=False))
         self._grams = [_gram(rows, w) for rows, w in blocks]
+        self._blocks = blocks
         self._sharing: Tensor | None = None
-        if action_scale < 1 and len(blocks) > 1:
-            own_ridge = ridge / action_scale**2
-            factors = [_inverse_factor(gram, own_ridge) for gram in self._grams]
+        shared = action_scale < 1 and len(blocks) > 1
+        own_ridge = ridge / action_scale**2 if shared else ridge
+        factors = [_fitting_factor(gram, own_ridge) for gram in self._grams]
+        if shared:
             self._sharing = _sharing(factors, own_ridge, ridge / (1 - action_scale**2)).to(design.dense.dtype)
-        else:
-            factors = self.whiteners
+        self._own_factors = [] if shared else factors
         self._solvers = [_solver(rows, w, factor) for (rows, w), factor in zip(blocks, factors, strict=True)]
 
     @cached_property
-    def whiteners(self) -> list[Tensor]:
-        """Each block's L⁻¹, as if it were fitted apart."""
+    def factors(self) -> list[Tensor]:
+        """Each block's L, as if it were fitted apart."""
         grams, self._grams = self._grams, []
-        return [_inverse_factor(gram, self.ridge) for gram in grams]
+        if self._own_factors and all(_RESOLUTION * float(gram.trace()) < self.ridge for gram in grams):
+            return self._own_factors
+        blocks = zip(self._blocks, grams, strict=True)
+        return [gram_factor(rows, weights, self.ridge, gram) for (rows, weights), gram in blocks]
+
+    @cached_property
+    def whiteners(self) -> list[Tensor]:
+        """Each block's L⁻¹, for measuring the widths of all blocks in one product."""
+        return [_as_matrix(factor) for factor in self.factors]
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""
@@ -162,13 +227,13 @@ class LeastSquares:
         return torch.cat([weight[:, b] @ rows.T for b, rows in enumerate(self.design.blocks)], 1)
 
 
-def _sharing(inverse_factors: list[Tensor], own_ridge: float, shared_ridge: float) -> Tensor:
+def _sharing(factors: list[Tensor], own_ridge: float, shared_ridge: float) -> Tensor:
     """(d, B·d): takes the sum of the blocks' separate solutions to what the shared weights add to each.
 
     With C_a = own_ridge·Σ_a⁻¹, and u_a the separate solutions, eliminating the blocks leaves
     (shared_ridge/own_ridge·I + Σ_a (I − C_a))·θ = Σ_a u_a, and block a's weights are then u_a + C_a·θ.
     """
-    carries = torch.stack([own_ridge * factor.T @ factor for factor in inverse_factors])
+    carries = torch.stack([own_ridge * torch.cholesky_inverse(factor) for factor in factors])
     schur = -carries.sum(0)
     schur.diagonal().add_(shared_ridge / own_ridge + len(carries))
     return torch.linalg.solve(schur, carries.transpose(0, 1).flatten(1))

@@ -1,6 +1,7 @@
 """The hard instance behind the regret lower bound of Zhou, Gu and Szepesvári."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -18,6 +19,9 @@ class LowerBound(ModelEnv):
     An action is a sign vector a in {±1}^(d-1), and level h hides μ_h in {±Δ}^(d-1). From the chain, the agent
     jumps with probability δ + ⟨μ_h, a⟩ to a state that pays 1 / H a step, and otherwise moves along the chain
     for reward 0. Here δ = 1 / H and Δ = √(δ / T) / (4 √2), and (d - 1) Δ ≤ δ is required.
+
+    Their Theorem 5.6 assumes T ≥ (d - 1)² H / 2, which is (d - 1) Δ ≤ δ / 4. With fewer episodes the MDP is
+    valid but not known to be hard, and a warning says so. The theorem also takes d ≥ 4 and H ≥ 3.
 
     States 0 to H - 1 are the chain, H is where it leads after the last step, and H + 1 is absorbing. At level
     h every chain state leads to state h + 1. Only state h can be reached there, so this changes no episode,
@@ -56,6 +60,12 @@ class LowerBound(ModelEnv):
             raise ValueError(
                 f"episodes must be >= {fewest} with dimension={dimension} and horizon={horizon}, "
                 f"so that (d - 1) * Delta <= delta, got {episodes}"
+            )
+        if episodes < (hard := math.ceil((dimension - 1) ** 2 * horizon / 2)):
+            warnings.warn(
+                f"the lower bound is proved for episodes >= (d - 1)^2 H / 2, which is {hard} with "
+                f"dimension={dimension} and horizon={horizon}, got {episodes}",
+                stacklevel=2,
             )
 
         self.feature_dimension = dimension + 1

@@ -1,5 +1,6 @@
 """A finite-horizon MDP, and the dynamic programming that gives its exact values."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,7 +94,16 @@ class Model:
 
     def optimal_return(self) -> float:
         """E[max_a Q*_0(x_0, a)]."""
-        return float(self.initial @ self._optimal_q[0].max(axis=1))
+        return self._optimal_return
+
+    def reachable(self) -> Iterator[NDArray[np.int64]]:
+        """For each level, the states in which some policy may act there, in ascending order."""
+        states = self.initial.nonzero()[0]
+        for level in range(self.horizon):
+            yield states
+            layer = self.layer(level)
+            arrivals = np.unique(self.successors[layer][states][self.probabilities[layer][states] > 0])
+            states = arrivals[self._running[arrivals]]
 
     def policy_return(
         self,
@@ -117,15 +127,21 @@ class Model:
         first = _shaped("policy", policy, shape)
         second = first if switched_policy is None else _shaped("switched_policy", switched_policy, shape)
         switch_at = None if switches is None else _shaped("switches", switches, shape[:2])
+        return self.levelwise_return(
+            (first[level], second[level], None if switch_at is None else switch_at[level])
+            for level in range(self.horizon)
+        )
 
+    def levelwise_return(self, levels: Iterable[tuple[Floats, Floats, ArrayLike | None]]) -> float:
+        """`policy_return`, given one level of its three arguments at a time, so that none is held whole."""
         before, after = self.initial, np.zeros(self.states)
         total = 0.0
-        for level in range(self.horizon):
+        for level, (first, second, switch_at) in zip(range(self.horizon), levels, strict=True):
             if switch_at is not None:
-                switching = np.where(switch_at[level], before, 0.0)
+                switching = np.where(switch_at, before, 0.0)
                 before, after = before - switching, after + switching
-            reward_before, before = self._advance(level, before, "policy", first[level])
-            reward_after, after = self._advance(level, after, "switched_policy", second[level])
+            reward_before, before = self._advance(level, before, "policy", first)
+            reward_after, after = self._advance(level, after, "switched_policy", second)
             total += reward_before + reward_after
         return total
 
@@ -145,6 +161,13 @@ class Model:
     @cached_property
     def _running(self) -> NDArray[np.bool_]:
         return ~self.terminal
+
+    @cached_property
+    def _optimal_return(self) -> float:
+        values = np.zeros(self.states)
+        for level in reversed(range(self.horizon)):
+            values = self.backup(level, values).max(axis=1)
+        return float(self.initial @ values)
 
     @cached_property
     def _optimal_q(self) -> Floats:

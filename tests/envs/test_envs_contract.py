@@ -19,7 +19,7 @@ CASES = [
     ("LinearMDP", {}),
     ("CombinationLock", {"horizon": 3, "actions": 2}),
     ("NoisyCorridor", {"length": 1}),
-    ("LowerBound", {"episodes": 3}),
+    ("LowerBound", {"episodes": 30}),
 ]
 each_case = pytest.mark.parametrize(("name", "kwargs"), CASES)
 

@@ -75,7 +75,7 @@ def test_river_swim_by_hand():
 
 @pytest.mark.parametrize(
     "env",
-    [LinearMDP(), LinearMDP(20, 3, 7, 2, layout_seed=1), LowerBound(), LowerBound(5, 4, episodes=2)],
+    [LinearMDP(), LinearMDP(20, 3, 7, 2, layout_seed=1), LowerBound(), LowerBound(5, 4, episodes=32)],
     ids=lambda env: type(env).__name__,
 )
 def test_transitions_and_rewards_are_linear_in_the_features(env):
@@ -151,6 +151,7 @@ def test_corridor_shuffles_its_arms():
     assert {NoisyCorridor(length=0, layout_seed=seed).best_arm for seed in range(20)} == {0, 1, 2, 3}
 
 
+@pytest.mark.filterwarnings("ignore:the lower bound")
 def test_lower_bound_in_closed_form():
     env = LowerBound(dimension=4, horizon=5, episodes=10)
     gap = (0.2 / 10) ** 0.5 / (4 * 2**0.5)
@@ -168,6 +169,16 @@ def test_lower_bound_in_closed_form():
     assert uniform_return(env.model) == pytest.approx(value(0.2))
 
 
+@pytest.mark.filterwarnings("error")
+def test_lower_bound_warns_below_the_theorems_number_of_episodes():
+    """(d − 1)² H / 2 is 16 here, and there the largest gap is a quarter of δ."""
+    boundary = LowerBound(dimension=5, horizon=2, episodes=16)
+    assert 4 * boundary.gap == pytest.approx(boundary.base_probability / 4)
+    with pytest.warns(UserWarning, match="which is 16"):
+        LowerBound(dimension=5, horizon=2, episodes=15)
+
+
+@pytest.mark.filterwarnings("ignore:the lower bound")
 def test_lower_bound_refuses_gaps_that_exceed_the_base_probability():
     boundary = LowerBound(dimension=9, horizon=3, episodes=6)
     assert 8 * boundary.gap == pytest.approx(boundary.base_probability)

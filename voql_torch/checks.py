@@ -54,9 +54,10 @@ def coerce(name: str, value: Any, kind: Any) -> Any:
             raise VOQLError(f"{name} must be {len(arguments)} numbers, not {value!r}")
         return tuple(coerce(name, item, inner) for item, inner in zip(items, arguments, strict=True))
     if origin is Literal:
-        if not isinstance(value, str) or value not in arguments:
-            raise VOQLError(f"{name} must be one of {', '.join(arguments)}, not {value!r}")
-        return value
+        for choice in arguments:
+            if isinstance(value, str) and _folded(value) == _folded(choice):
+                return choice
+        raise VOQLError(f"{name} must be one of {', '.join(arguments)}, not {value!r}")
     if kind in (int, float):
         return _number(name, value, whole=kind is int)
     if not isinstance(value, kind):
@@ -64,6 +65,10 @@ def coerce(name: str, value: Any, kind: Any) -> Any:
             f"{name} must be {'true or false' if kind is bool else 'a ' + kind.__name__}, not {value!r}"
         )
     return value
+
+
+def _folded(choice: str) -> str:
+    return choice.strip().casefold().replace("-", "_")
 
 
 def _number(name: str, value: Any, whole: bool) -> float:

@@ -1,9 +1,33 @@
-"""Writing a file so that it is the old one or the new one, whole, whenever the process dies."""
+"""Writing files so that none is lost: each is the old one or the new one whenever the process dies."""
 
 import errno
+import itertools
 import os
+import re
+import time
 from contextlib import suppress
 from pathlib import Path
+
+from voql_torch import system
+
+EVENT_FILES = "events.out.tfevents.*"
+_OWN_EVENT_FILE = re.compile(r"events\.out\.tfevents\.\d+\.voql\.\d{6}")
+_WAITS = (0.05, 0.2, 0.5, 1.0)
+
+
+def make_folder(path: str | os.PathLike[str]) -> None:
+    """Also its parents, and the target of a link that leads nowhere yet."""
+    Path(os.path.realpath(path)).mkdir(parents=True, exist_ok=True)
+
+
+def own_event_files(folder: Path) -> list[Path]:
+    """Those that this library wrote. No other is ever cut, moved or removed."""
+    return sorted(path for path in folder.glob(EVENT_FILES) if _OWN_EVENT_FILE.fullmatch(path.name))
+
+
+def discard_path(folder: Path) -> Path:
+    """An unused name for events that are set aside, which TensorBoard does not read."""
+    return next(path for n in itertools.count(1) if not os.path.lexists(path := folder / f"discarded.{n}"))
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
@@ -18,9 +42,19 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _replace(partial, target)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}, which is unchanged: {error.strerror}") from error
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program has the target open, as a virus scanner briefly does."""
+    for seconds in _WAITS if system.WINDOWS else ():
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(seconds)
+    source.replace(target)

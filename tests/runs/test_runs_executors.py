@@ -1,7 +1,9 @@
 import math
 import multiprocessing
 import os
+import pickle
 import signal
+import time
 from functools import partial
 
 import pytest
@@ -10,6 +12,7 @@ from fixtures.troubled import wait_for
 
 from voql_torch import VOQLError
 from voql_torch.runs.executors import JobError, LocalExecutor, run_jobs
+from voql_torch.runs.processes import JobProcess
 
 
 def test_each_job_has_a_fresh_process_with_one_thread():
@@ -51,3 +54,12 @@ def test_leaving_early_ends_the_running_jobs():
 def test_workers_must_be_positive():
     with pytest.raises(VOQLError, match="workers must be in"):
         LocalExecutor(0)
+
+
+def test_a_job_is_stopped_through_a_pipe_where_signals_would_kill_it(monkeypatch):
+    """As on Windows."""
+    process = JobProcess(pickle.dumps(partial(time.sleep, 60)))
+    monkeypatch.setattr("voql_torch.system.WINDOWS", True)
+    process.terminate()
+    process._process.join(30)
+    assert process._process.exitcode == -signal.SIGTERM

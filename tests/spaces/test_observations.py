@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from toy_tasks import Sampler, Walk, fingerprint, small
 
 from voql_torch import VOQL, LinearFeatures, VOQLError, evaluate
-from voql_torch.spaces.observations import SpaceEncoder, batch_size, leaves, pick, unbatch
+from voql_torch.spaces.batches import read_batch
+from voql_torch.spaces.observations import SpaceEncoder, leaves, pick, unbatch
 from voql_torch.spaces.registry import make_env
 
 BIG = float(np.finfo(np.float32).max)
@@ -113,7 +114,9 @@ def test_rows_are_equal_exactly_when_observations_are(space, seed):
         )
         assert np.array_equal(rows[i], rows[j]) == same
     batch = concatenate(space, samples, create_empty_array(space, 4))
-    assert (batch_size(space, samples[0]), batch_size(space, batch)) == (None, 4)
+    for value, expected in ((samples[0], (1, False)), (batch, (4, True)), (list(samples), (4, True))):
+        singles, batched = read_batch(space, value)
+        assert (len(singles), batched) == expected
     assert np.array_equal(encoder(unbatch(space, batch, 2)), rows[2])
 
 

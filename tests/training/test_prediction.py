@@ -108,3 +108,14 @@ def test_the_exported_policy_has_the_same_values_at_any_batch_size(name):
     for n in (1, 7):
         torch.testing.assert_close(exported(rows[:n], levels[:n]), agent.policy(rows[:n], levels[:n]))
     assert exported(rows, levels * 0).argmax(1).tolist() == [agent.predict(x)[0] for x in samples]
+
+
+@pytest.mark.parametrize("deterministic", [True, False])
+def test_a_dropped_state_is_announced_once_where_it_matters(deterministic, recwarn):
+    agent = VOQL(Clock(), Config(pool_levels=False), seed=0).learn(60)
+    for _ in range(3):
+        agent.predict(0, episode_start=True)
+    assert not recwarn
+    for _ in range(6):
+        agent.predict(0, deterministic=deterministic)
+    assert ["without its state" in str(warning.message) for warning in recwarn] == [True]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import tyro
 from tyro.conf import FlagCreatePairsOff
@@ -35,6 +35,21 @@ def _whole_numbers(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[int] | N
         instance_from_str=lambda words: coerce("it", words[0], int),
         is_instance=lambda value: isinstance(value, int),
         str_from_instance=lambda value: [str(value)],
+    )
+
+
+@_REGISTRY.primitive_rule
+def _choices(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec[str] | None:
+    """Takes a choice in any letter case."""
+    choices = get_args(info.type)
+    if get_origin(info.type) is not Literal or not all(isinstance(choice, str) for choice in choices):
+        return None
+    return PrimitiveConstructorSpec(
+        nargs=1,
+        metavar="{" + ",".join(choices) + "}",
+        instance_from_str=lambda words: coerce("it", words[0], info.type),
+        is_instance=lambda value: value in choices,
+        str_from_instance=lambda value: [value],
     )
 
 
@@ -79,6 +94,12 @@ def parse(command: str, kind: type[T], arguments: Sequence[str], default: T | No
     if unknown:
         raise VOQLError(f"unexpected {' '.join(unknown)}: see `voql {command} --help`")
     return result
+
+
+def named_settings(arguments: Sequence[str]) -> set[str]:
+    """The names of the flags that were typed."""
+    flags = (word.partition("=")[0][2:].replace("-", "_") for word in arguments if word.startswith("--"))
+    return {flag.removeprefix("no_") for flag in flags}
 
 
 def _flags(kind: Any) -> Iterator[str]:

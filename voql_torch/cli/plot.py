@@ -31,10 +31,12 @@ def run(arguments: Sequence[str]) -> int:
     picture = flags.out or flags.folders[0] / "curves.png"
     if picture.suffix.lower() not in _FORMATS:
         raise VOQLError(f"--out must end in one of {', '.join(_FORMATS)}, not {picture}")
-    from voql_torch.runs.curves import find_curves, to_csv
-    from voql_torch.runs.figure import draw
+    from voql_torch.plots.curves import COLUMNS, find_curves, to_csv
+    from voql_torch.plots.figure import draw
 
     curves, table = find_curves(flags.folders), picture.with_suffix(".csv")
+    if table.is_file() and not table.read_bytes().startswith(",".join(COLUMNS).encode()):
+        raise VOQLError(f"{table} is not the table of an earlier plot, and would be lost: change --out")
     write_atomically(table, to_csv(curves).encode())
     write_atomically(picture, draw(curves, picture.suffix[1:].lower()))
     print(f"Wrote {picture} and {table}.")

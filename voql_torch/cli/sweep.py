@@ -1,7 +1,6 @@
 """`voql sweep`."""
 
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -10,7 +9,7 @@ from typing import Annotated
 
 from tyro.conf import Positional, UseAppendAction, arg
 
-from voql_torch.cli.flags import RunFlags, base_settings, parse
+from voql_torch.cli.flags import RunFlags, base_settings, named_settings, parse
 from voql_torch.cli.output import others_to_stderr, show
 from voql_torch.cli.words import assignment, environments, values_of
 from voql_torch.errors import VOQLError
@@ -19,6 +18,7 @@ from voql_torch.runs.folder import Result
 from voql_torch.runs.signals import raising_signals
 from voql_torch.runs.statistics import bootstrap_interval, interquartile_mean
 from voql_torch.runs.sweep import MAX_RUNS, grid, sweep
+from voql_torch.system import quoted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,14 +52,15 @@ def run(arguments: Sequence[str]) -> int:
     vary: dict[str, list[object]] = defaultdict(list)
     for key, text in (assignment(word) for words in flags.vary for word in words):
         vary[key] += values_of(text)
-    bases = environments(replace(base, schedule=flags.schedule, agent=flags.agent), flags.words)
+    base = replace(base, schedule=flags.schedule, agent=flags.agent).choosing(named_settings(arguments))
+    bases = environments(base, flags.words)
     runs = grid(bases, vary, _seeds(flags.seeds))
     executor = LocalExecutor(flags.workers) if flags.scheduler is None else DaskExecutor(flags.scheduler)
     with others_to_stderr(), raising_signals("interrupted; the same command goes on from here"):
         outcomes = sweep(runs, flags.out, executor, not flags.quiet)
     failed = {name: str(outcome) for name, outcome in outcomes.items() if isinstance(outcome, JobError)}
     results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Result)}
-    ending = f"Plot them with: voql plot {shlex.quote(str(flags.out))}"
+    ending = f"Plot them with: voql plot {quoted(flags.out)}"
     if failed:
         ending = f"{len(failed)} failed: see error.txt in their folders. The same command tries them again."
     text = f"{_table(results)}{len(results)} of {len(runs)} runs are finished. {ending}"

@@ -1,6 +1,5 @@
 """`voql train`."""
 
-import shlex
 import shutil
 import sysconfig
 from collections.abc import Sequence
@@ -16,7 +15,35 @@ from voql_torch.cli.words import environments
 from voql_torch.errors import VOQLError
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.launch import start
-from voql_torch.runs.settings import RunSettings
+from voql_torch.runs.settings import RunSettings, Schedule
+from voql_torch.system import quoted
+
+_COMMON_FLAGS = f"""\
+voql train ENV [NAME=VALUE ...] [FLAGS]
+
+Most runs need only these flags:
+
+  --steps N            How long to train (default {Schedule().steps:,})
+  --seed N             Decides every random draw (default 0)
+  --out DIR            The run's folder (default: a new one under ./runs)
+  --target-return X    Stop once an evaluation's mean return reaches this
+  --eval-every N       Steps between evaluations, or 0 for none (default {Schedule().eval_every:,})
+  --horizon N          Cut episodes here (default: the environment's time limit)
+  --bonus-scale X      Raise it to explore more, and lower it to explore less
+  --preset NAME        default, paper, lsvi_ucb or f_lsvi
+  --config FILE        A TOML file of settings, which flags override
+  --device NAME        A torch device (default cpu)
+  --json               Print the summary as JSON
+  --quiet              Show no progress bar
+
+Every flag follows.
+"""
+_OUTLOOKS = {
+    "unrewarded": "it never saw a reward, and more steps let it explore further",
+    "early": "it has played too few episodes to show a trend",
+    "improving": "its return was still improving",
+    "flat": "its return had stopped improving, so more steps may not be enough",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +71,8 @@ def read(arguments: Sequence[str]) -> tuple[Train, RunSettings]:
 
 
 def run(arguments: Sequence[str]) -> int:
+    if {"-h", "--help"} & set(arguments):
+        print(_COMMON_FLAGS)
     flags, settings = read(arguments)
     folder = RunFolder.unused(settings) if flags.out is None else RunFolder(flags.out)
     with others_to_stderr():
@@ -53,7 +82,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def summarise(folder: RunFolder, result: Result, as_json: bool) -> None:
-    env, path = folder.settings().env, shlex.quote(str(folder.path))
+    env, path = folder.settings().env, quoted(folder.path)
     ending = ", and reached the target return" if result.reached_target else ""
     text = (
         f"Trained on {env} for {result.steps:,} steps in {result.episodes:,} episodes{ending}.\n"
@@ -61,10 +90,16 @@ def summarise(folder: RunFolder, result: Result, as_json: bool) -> None:
         f"Run folder         {path}\n"
         f"TensorBoard        {_tensorboard()} --logdir {path} --host 127.0.0.1"
     )
+    if result.outlook in _OUTLOOKS:
+        more = max(1000, round(result.steps, -3))
+        text += (
+            f"\nNot solved yet     {_OUTLOOKS[result.outlook]}"
+            f"\nGo on with         voql resume {path} --steps {more}"
+        )
     show({"env": env, "run": str(folder.path)} | asdict(result), text, as_json)
 
 
 def _tensorboard() -> str:
     """Its full path if this virtual environment is not activated, as under scripts/voql."""
     own = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
-    return "tensorboard" if own in (None, shutil.which("tensorboard")) else shlex.quote(str(own))
+    return "tensorboard" if own in (None, shutil.which("tensorboard")) else quoted(str(own))

@@ -16,6 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from voql_torch.logs import summaries
 from voql_torch.spaces.environments import Environments
+from voql_torch.spaces.frames import frame_of
 from voql_torch.spaces.registry import make_env, recipe_of
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def _safe_to_draw(env: gym.Env[Any, Any]) -> bool:
     return (
         "rgb_array" in env.metadata.get("render_modes", ())
         and env.render_mode != "human"
+        and "depth_array" not in env.metadata["render_modes"]
         and not hasattr(env.unwrapped, "mujoco_renderer")
     )
 
@@ -73,7 +75,7 @@ def _actions(agent: "VOQL", env: gym.Env[Any, Any]) -> list[Any]:
     actions: list[Any] = []
     observation, info = env.reset(seed=_SEED)
     while not done and len(actions) < min(_STEPS, agent.task.findings.cut):
-        action, state = agent.predict(observation, state, action_masks=envs.masks(info)[0])
+        action, state = agent.predict(observation, state, not actions, action_masks=envs.masks(info)[0])
         observation, _, terminated, truncated, info = env.step(action)
         actions.append(action)
         done = terminated or truncated
@@ -94,7 +96,7 @@ def _film(env: gym.Env[Any, Any], actions: list[Any]) -> list[Image.Image]:
 
 
 def _frame(env: gym.Env[Any, Any]) -> Image.Image:
-    frame = Image.fromarray(np.asarray(env.render(), np.uint8))
+    frame = frame_of(env)
     return frame.reduce(-(-max(frame.size) // _SIDE)).convert("RGB")
 
 

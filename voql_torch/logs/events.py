@@ -2,14 +2,13 @@
 
 import os
 import time
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from voql_torch.files import write_atomically
+from voql_torch.files import EVENT_FILES, discard_path, own_event_files, write_atomically
 from voql_torch.logs.records import record, records
 
 Curves = dict[str, list[tuple[int, float]]]
@@ -25,7 +24,7 @@ class EventFile:
     def __init__(self, folder: Path, start: int, reached: dict[str, int]) -> None:
         # TensorBoard reads a folder's files in the order of their names.
         self.path = folder / f"events.out.tfevents.{int(time.time())}.voql.{len(event_files(folder)):06}"
-        self._reached, self._failed = reached, False
+        self._reached = reached
         # START tells a TensorBoard that is already running to forget the steps from there on.
         version = Event(wall_time=time.time(), file_version="brain.Event:2")
         session = Event(wall_time=time.time(), step=start, session_log=SessionLog(status=SessionLog.START))
@@ -39,23 +38,20 @@ class EventFile:
             if new := [value for value in values if self._reached.get(value.tag, -1) < step]:
                 self._reached.update({value.tag: step for value in new})
                 data += record(Event(wall_time=time.time(), step=step, summary=Summary(value=new)))
-        if not data or self._failed:
-            return
-        try:
+        if data:
             with open(self.path, "ab") as file:
                 file.write(data)
-        except OSError as error:
-            self._failed = True
-            warnings.warn(f"cannot write {self.path} ({error.strerror}): logging stops here", stacklevel=2)
 
 
 def event_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob("events.out.tfevents.*"))
+    return sorted(folder.glob(EVENT_FILES))
 
 
-def read_values(folder: str | os.PathLike[str]) -> Iterator[tuple[int, Summary.Value]]:
-    """Every summary in the folder's own files, with its step, in the order written."""
-    for path in event_files(Path(folder)):
+def read_values(
+    folder: str | os.PathLike[str], own_only: bool = False
+) -> Iterator[tuple[int, Summary.Value]]:
+    """Every summary directly in the folder, or only this library's, with its step, in the order written."""
+    for path in (own_event_files if own_only else event_files)(Path(folder)):
         for event, _ in records(path.read_bytes()):
             for value in event.summary.value:
                 yield event.step, value
@@ -71,13 +67,18 @@ def read_scalars(folder: str | os.PathLike[str]) -> Curves:
 
 
 def rewind(folder: Path, step: int) -> None:
-    """Moves the events after `step` to `discarded.*` files, which TensorBoard does not read."""
-    for path in event_files(folder):
+    """Moves this library's events after `step` to `discarded.*` files, which TensorBoard does not read."""
+    for path in own_event_files(folder):
         data = path.read_bytes()
         found = list(records(data))
         kept = b"".join(raw for event, raw in found if event.step <= step)
         if later := [raw for event, raw in found if event.step > step and event.HasField("summary")]:
-            count = len(list(folder.glob("discarded.*")))
-            write_atomically(folder / f"discarded.{count + 1}", b"".join(later))
+            write_atomically(discard_path(folder), b"".join(later))
         if kept != data:
-            write_atomically(path, kept)
+            try:
+                write_atomically(path, kept)
+            except PermissionError:
+                # Windows cannot replace a file that TensorBoard has open, but lets it be written.
+                with path.open("r+b") as file:
+                    file.write(kept)
+                    file.truncate()

@@ -1,19 +1,17 @@
 """Which folder a run logs to, and what it has logged there before."""
 
-import json
-import warnings
+import textwrap
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from voql_torch.agent.store import Store
+from voql_torch.errors import warn
 from voql_torch.logs import summaries
 from voql_torch.logs.events import Curves, event_files, read_values
-from voql_torch.spaces.registry import recipe_of
+from voql_torch.training.journal import environment_text, lines, settings_text
 
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL
@@ -29,21 +27,25 @@ class History:
     curves: Curves = field(default_factory=dict)
     reached: dict[str, int] = field(default_factory=dict)
     """Each tag's last step."""
-    texts: dict[str, bytes] = field(default_factory=dict)
+    texts: dict[str, str] = field(default_factory=dict)
     goes_further: bool = False
+    next_start: float | None = None
+    """The step at which the first episode beyond the agent's step began."""
 
     @staticmethod
     def read(folder: Path, until: int) -> "History":
         history = History(folder)
-        for step, value in read_values(folder):
+        for step, value in read_values(folder, own_only=True):
             if step > until:
                 history.goes_further = True
+                if value.tag == "rollout/ep_length" and history.next_start is None:
+                    history.next_start = step - value.simple_value
                 continue
             history.reached[value.tag] = step
             if value.HasField("simple_value"):
                 history.curves.setdefault(value.tag, []).append((step, value.simple_value))
             elif value.tag in (CONFIG, ENVIRONMENT):
-                history.texts[value.tag] = value.tensor.string_val[0]
+                history.texts[value.tag] = textwrap.dedent(value.tensor.string_val[0].decode())
         return history
 
     def values(self, tag: str) -> list[float]:
@@ -63,51 +65,45 @@ def find_history(agent: "VOQL", root: Path, loaded: bool) -> History:
         # Of identical runs, the newest that came this far.
         return max(reversed(own), key=lambda history: history.reached.get("rollout/ep_return", 0))
     if free != root:
-        warnings.warn(f"{root} holds the log of another run, so this one goes to {free}", stacklevel=5)
+        warn(f"{root} holds the log of another run, so this one goes to {free}")
     return History(free)
 
 
 def description(agent: "VOQL") -> list[Summary.Value]:
     """What a log begins with."""
-    settings, problem = {"seed": agent.seed} | agent.config.to_dict(), agent.task.problem
-    environment = {
-        "id": getattr(agent.env.spec, "id", type(agent.env.unwrapped).__name__),
-        "arguments": (recipe_of(agent.env) or {}).get("kwargs", {}),
-        "copies": agent.envs.count,
-        "horizon": problem.horizon,
-        "function_class": problem.function_class,
-    }
+    name = getattr(agent.env.spec, "id", type(agent.env.unwrapped).__name__)
+    texts = _texts(agent)
     return [
         summaries.layout(),
-        summaries.hparams({"env": environment["id"]} | settings),
-        summaries.literal_text(CONFIG, _lines(settings)),
-        summaries.literal_text(ENVIRONMENT, _lines(environment)),
+        summaries.hparams({"env": name, "seed": agent.seed} | agent.config.to_dict()),
+        *(summaries.literal_text(tag, text) for tag, text in texts.items()),
     ]
 
 
-def _is_own(history: History, agent: "VOQL", loaded: bool) -> bool:
-    """A new agent takes only a log of its own description with no episodes. A loaded one may have a rebuilt
-    or rewrapped environment, and takes a log with its seed, its settings and its returns so far.
-    """
-    same = {
-        value.tag
-        for value in description(agent)
-        if history.texts.get(value.tag) in value.tensor.string_val[:]
+def _texts(agent: "VOQL") -> dict[str, str]:
+    problem = agent.task.problem
+    task = {"copies": agent.envs.count, "horizon": problem.horizon, "function_class": problem.function_class}
+    return {
+        CONFIG: settings_text(agent.seed, agent.config.to_dict()),
+        ENVIRONMENT: f"{environment_text(agent.env)}\n{lines(task)}",
     }
+
+
+def _is_own(history: History, agent: "VOQL", loaded: bool) -> bool:
+    """A new agent takes only a log of its own description with no episodes. A loaded one takes a log of the
+    settings and environment that it has or began with, if every episode there is one of its own.
+    """
+    now, journal = _texts(agent), agent.journal
     if not loaded:
-        return same == {CONFIG, ENVIRONMENT} and not history.goes_further
-    remaining = iter(np.array(_returns(agent.learner.store), np.float32).tolist())
-    return CONFIG in same and all(value in remaining for value in history.values("rollout/ep_return"))
-
-
-def _returns(store: Store) -> list[float]:
-    """The return of each episode in the store, in the order in which they ended."""
-    steps = store.steps
-    totals: list[float] = []
-    for reward, previous in zip(steps["reward"].tolist(), steps["previous"].tolist(), strict=True):
-        totals.append(reward + (totals[previous] if previous >= 0 else 0.0))
-    return [totals[end] for end in np.flatnonzero(steps["last"])]
-
-
-def _lines(settings: dict[str, Any]) -> str:
-    return "\n".join(f"{name} = {json.dumps(value, ensure_ascii=False)}" for name, value in settings.items())
+        return history.texts == now and not history.goes_further
+    if history.texts.get(CONFIG) not in (journal.settings, now[CONFIG]):
+        return False
+    known = [f"{text}\n" for text in (journal.environment, environment_text(agent.env)) if text]
+    if not history.texts.get(ENVIRONMENT, "").startswith(tuple(known)):
+        return False
+    logged = list(zip(history.values("rollout/ep_length"), history.values("rollout/ep_return"), strict=False))
+    if not logged and journal.lengths and history.next_start is not None:
+        # It has none of the agent's episodes, so it must have begun after them.
+        return history.next_start >= agent.num_timesteps
+    remaining = zip(map(float, journal.lengths), journal.returns, strict=True)
+    return all(episode in remaining for episode in logged)

@@ -13,13 +13,15 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from voql_torch.agent.episode import Episode
 from voql_torch.core.heads import Head
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
+from voql_torch.files import make_folder
 from voql_torch.logs import history, summaries
 from voql_torch.logs.animation import animation
 from voql_torch.logs.budget import Job
 from voql_torch.logs.events import EventFile, rewind
 from voql_torch.logs.measures import eluder_curve, plan_scalars
 from voql_torch.logs.pictures import pictures
+from voql_torch.training.shield import shielded
 
 if TYPE_CHECKING:
     from voql_torch.training.callbacks import EpisodeSummary
@@ -52,12 +54,12 @@ class Logger:
         self._agent, self._start, self._began = agent, agent.num_timesteps, time.perf_counter()
         self._file: EventFile | None = None
         self._waiting: list[tuple[int, dict[str, float]]] = []
-        self._written = self._began
+        self._written, self._failed = self._began, False
         try:
             past = history.find_history(agent, Path(folder).absolute(), loaded)
             self.folder, self._reached = past.folder, past.reached
             if not past.reached:
-                self.folder.mkdir(parents=True, exist_ok=True)
+                make_folder(self.folder)
                 self._file = EventFile(self.folder, self._start, self._reached)
                 self._file.write([(0, history.description(agent))])
         except (OSError, TypeError) as error:
@@ -106,6 +108,7 @@ class Logger:
         self._waiting.append((self._agent.num_timesteps, values))
         self._write()
 
+    @shielded
     def flush(self) -> None:
         """Brings the means up to date, and whichever costly summaries the budget allows."""
         if self._ended > self._start:
@@ -115,6 +118,7 @@ class Logger:
         """No file stays open between writes, so this only flushes."""
         self.flush()
 
+    @shielded
     def snapshot(self) -> None:
         """Writes the pictures, the Eluder curve and the animation now, whatever they cost."""
         self._ended = self._agent.num_timesteps
@@ -161,10 +165,16 @@ class Logger:
 
     def _write(self, latest: Iterable[Summary.Value] = ()) -> None:
         """Writes the waiting scalars, and `latest` at the last episode's end."""
-        if self._file is None:
-            # Not before there is something to write: loading an old checkpoint to look at it costs no events.
-            rewind(self.folder, self._start)
-            self._file = EventFile(self.folder, self._start + 1, self._reached)
         points = [(step, summaries.scalars(values)) for step, values in self._waiting]
-        self._file.write([*points, (self._ended, list(latest))])
         self._waiting, self._written = [], time.perf_counter()
+        if self._failed:
+            return
+        try:
+            if self._file is None:
+                # Not before there is something to write: loading a checkpoint to look at it costs no events.
+                rewind(self.folder, self._start)
+                self._file = EventFile(self.folder, self._start + 1, self._reached)
+            self._file.write([*points, (self._ended, list(latest))])
+        except OSError as error:
+            self._failed = True
+            warn(f"cannot write the log in {self.folder} ({error.strerror}): logging stops here")

@@ -78,7 +78,7 @@ def _maps(agent: "VOQL") -> dict[str, bytes]:
     # A table knows nothing of the points between whole numbers.
     grid = np.where((seen == seen.round()).all(0), grid.round() + 0.0, grid)
     rows = torch.as_tensor(grid.astype(problem.dtype), device=agent.device)
-    with torch.inference_mode():
+    with torch.no_grad():
         values = agent.policy(rows, rows.new_zeros(len(rows), dtype=torch.long)).amax(1).view(_CELLS, _CELLS)
     # Far from the data the fit can be wild, and would take up the whole colour scale.
     known = agent.learner.planner.recipe.value_range

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 
 from tqdm.auto import tqdm
 
+from voql_torch import system
 from voql_torch.checks import PositiveInt, coerce
 from voql_torch.errors import VOQLError
 from voql_torch.runs.processes import JobError, JobProcess
@@ -59,6 +60,8 @@ class LocalExecutor:
     def __init__(self, workers: int | None = None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         self.workers = coerce("workers", workers, PositiveInt | None) or cores
+        if system.WINDOWS:
+            self.workers = min(self.workers, 61)  # It can wait for no more pipes at once.
 
     def run(self, jobs: Jobs[T]) -> Results[T]:
         waiting = deque((name, pickle.dumps(job)) for name, job in jobs.items())

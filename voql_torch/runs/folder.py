@@ -12,10 +12,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from voql_torch.errors import VOQLError
-from voql_torch.files import write_atomically
+from voql_torch.files import EVENT_FILES, discard_path, make_folder, own_event_files, write_atomically
 from voql_torch.runs.settings import RunSettings
-
-EVENT_FILES = "events.out.tfevents.*"
+from voql_torch.system import quoted
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,8 @@ class Result:
     reached_target: bool
     mean_return: float
     std_return: float
+    outlook: str | None = None
+    """If it ended unsolved: "unrewarded", "early", "improving" or "flat"."""
 
     def completes(self, settings: RunSettings) -> bool:
         schedule = settings.schedule
@@ -46,15 +47,35 @@ class RunFolder:
     def unused(cls, settings: RunSettings) -> "RunFolder":
         """A new folder under ./runs, named for the environment and the seed."""
         name = f"{folder_name(settings.env)}-seed-{settings.seed}"
+        try:
+            make_folder("runs")
+        except OSError as error:
+            raise VOQLError(f"cannot use ./runs as a folder ({error.strerror}): give --out") from error
         for count in itertools.count(1):
             folder = cls(Path("runs", name if count == 1 else f"{name}-{count}"))
             with suppress(FileExistsError):
-                folder.path.mkdir(parents=True)
+                folder.path.mkdir()
                 break
         return folder
 
     def holds_run(self) -> bool:
         return self.config.exists() or self.checkpoint.exists() or any(self.path.glob(EVENT_FILES))
+
+    def check_free(self) -> None:
+        """For a new run."""
+        path = quoted(self.path)
+        if self.holds_run():
+            raise VOQLError(f"{path} already holds a run: go on with `voql resume {path}`, or change --out")
+        if self._result.exists():
+            raise VOQLError(f"{path} holds a {self._result.name}, which a run would replace: change --out")
+
+    def check_checkpoint(self) -> None:
+        """A finished run has one, and without it could only begin again."""
+        if self._result.exists() and not self.checkpoint.exists():
+            raise VOQLError(
+                f"{self.path} is a finished run, but its {self.checkpoint.name} is gone: put that back, or "
+                f"train anew in another folder with `voql train --config {quoted(self.config)}`"
+            )
 
     def settings(self) -> RunSettings:
         if not self.config.is_file():
@@ -82,7 +103,7 @@ class RunFolder:
         """Makes the folder and keeps other processes out. The system frees the lock if this one dies."""
         lock = FileLock(self._lock)
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            make_folder(self.path)
             lock.acquire(timeout=0)
         except Timeout:
             raise VOQLError(f"another process is training in {self.path}: wait for it, or stop it") from None
@@ -93,21 +114,27 @@ class RunFolder:
         finally:
             lock.release()
 
-    def drop_events(self) -> None:
-        for file in self.path.glob(EVENT_FILES):
-            file.unlink()
+    def set_events_aside(self) -> list[Path]:
+        """Renames the run's event files so that TensorBoard ignores them, and returns their new paths."""
+        return [file.rename(discard_path(self.path)) for file in own_event_files(self.path)]
 
     def discard(self) -> None:
-        """Removes a run that never began, and the folder unless it holds other files."""
+        """Removes a run that never began. The caller holds the lock."""
         with suppress(OSError):
-            self.drop_events()
+            for file in own_event_files(self.path):
+                file.unlink()
             self.config.unlink()
+
+    def remove_if_empty(self) -> None:
+        """After the lock is released, since Windows cannot remove a file that is open."""
+        with suppress(OSError):
             self._lock.unlink(missing_ok=True)
             self.path.resolve().rmdir()
 
     def pack(self) -> dict[str, bytes]:
         """The run's files by name, to send to another machine."""
-        files = (self.config, *self.path.glob(EVENT_FILES), self.checkpoint, self._result)
+        events = (*self.path.glob("discarded.*"), *own_event_files(self.path))
+        files = (self.config, *events, self.checkpoint, self._result)
         return {file.name: file.read_bytes() for file in files if file.is_file()}
 
     def unpack(self, files: Mapping[str, bytes]) -> None:
@@ -115,9 +142,9 @@ class RunFolder:
         self._result.unlink(missing_ok=True)
         for name, data in files.items():
             write_atomically(self.path / Path(name).name, data)
-        for file in self.path.glob(EVENT_FILES):
+        for file in own_event_files(self.path):
             if file.name not in files:
-                file.unlink()
+                file.unlink()  # It has come back as a discarded file.
 
 
 def folder_name(text: str) -> str:

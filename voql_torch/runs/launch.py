@@ -1,6 +1,5 @@
 """Starts and resumes runs. The settings are on disk before torch is imported, which takes seconds."""
 
-import shlex
 from typing import Any
 
 from voql_torch.checks import PositiveInt, coerce
@@ -11,17 +10,20 @@ from voql_torch.runs.settings import RunSettings
 
 def start(folder: RunFolder, settings: RunSettings, progress: bool = False) -> Result:
     """Trains a new run. One that is refused before it has a checkpoint leaves nothing behind."""
-    with folder.locked():
-        if folder.holds_run():
-            path = shlex.quote(str(folder.path))
-            raise VOQLError(f"{path} already holds a run: go on with `voql resume {path}`, or change --out")
-        folder.write_settings(settings)
-        try:
-            return _train(folder, settings, progress)
-        except VOQLError:
-            if not folder.checkpoint.exists():
-                folder.discard()
-            raise
+    discarded = False
+    try:
+        with folder.locked():
+            folder.check_free()
+            folder.write_settings(settings)
+            try:
+                return _train(folder, settings, progress)
+            except VOQLError:
+                if discarded := not folder.checkpoint.exists():
+                    folder.discard()
+                raise
+    finally:
+        if discarded:
+            folder.remove_if_empty()
 
 
 def resume(
@@ -35,7 +37,11 @@ def resume(
     folder.settings()
     with folder.locked():
         settings, result = folder.settings(), folder.result()
+        folder.check_checkpoint()
         if more_steps is None and result is not None and result.completes(settings):
+            from voql_torch.runs.trainer import check_unedited
+
+            check_unedited(folder, settings)
             return result
         changes: dict[str, Any] = {} if device is None else {"device": device}
         if more_steps is not None:
@@ -48,6 +54,7 @@ def resume(
 def advance(folder: RunFolder, settings: RunSettings) -> Result:
     """Starts the run, or takes it on from its checkpoint, under these settings."""
     with folder.locked():
+        folder.check_checkpoint()
         return _train(folder, settings, False)
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from PIL import Image
 
 from voql_torch.errors import VOQLError
@@ -14,7 +13,9 @@ from voql_torch.files import write_atomically
 from voql_torch.runs.folder import RunFolder
 from voql_torch.runs.trainer import torch_threads
 from voql_torch.spaces.environments import Environments
+from voql_torch.spaces.frames import frame_of
 from voql_torch.spaces.registry import make_env, recipe_of
+from voql_torch.system import quoted
 from voql_torch.training.evaluation import Evaluation, evaluate, rollouts
 from voql_torch.training.voql import VOQL
 
@@ -37,7 +38,8 @@ def evaluate_saved(path: Path, episodes: int, seed: int, device: str, gif: Path 
         else:
             settings = folder.settings()
             if not folder.checkpoint.exists():
-                raise VOQLError(f"{path} has no checkpoint yet: train it with `voql resume {path}`")
+                folder.check_checkpoint()
+                raise VOQLError(f"{path} has no checkpoint yet: train it with `voql resume {quoted(path)}`")
             name, arguments = settings.env, settings.env_args
             agent = VOQL.load(folder.checkpoint, make_env(name, **arguments), device=device)
         with closing(agent.env):
@@ -56,7 +58,7 @@ def _record(agent: VOQL, env: gym.Env[Any, Any], seed: int) -> bytes:
     seen, stride = 0, 1
 
     def draw() -> Image.Image:
-        return Image.fromarray(np.array(env.render(), np.uint8)).quantize(method=Image.Quantize.FASTOCTREE)
+        return frame_of(env).quantize(method=Image.Quantize.FASTOCTREE)
 
     def watch() -> None:
         nonlocal frames, seen, stride

@@ -3,8 +3,8 @@
 import codecs
 import os
 import tomllib
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -46,6 +46,8 @@ class Schedule:
     """A torch device."""
     threads: Annotated[int, Range(1, 1024, "[]")] = 1
     """torch's threads."""
+    exact_regret: bool = True
+    """Log each episode's exact regret, if the environment has a model."""
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -64,6 +66,8 @@ class RunSettings:
     preset: Preset = "default"
     schedule: Schedule = field(default_factory=Schedule)
     agent: Config = field(default_factory=Config)
+    chosen: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
+    """The agent's settings that the user named. They hold under any preset, whatever their values."""
 
     def __post_init__(self) -> None:
         for name, kind in (("env", str), ("env_args", dict), ("seed", Count), ("preset", Preset)):
@@ -90,9 +94,14 @@ class RunSettings:
         return {name: value for name, value in asdict(self.agent).items() if value != preset[name]}
 
     def changed(self, changes: Mapping[str, Any]) -> "RunSettings":
-        """A copy. A new preset keeps the departures from the old one."""
-        kept = {name: value for name, value in self.to_dict().items() if name not in _AGENT}
-        return self.from_dict(kept | self.departures() | dict(changes))
+        """A copy. A new preset keeps what was chosen, and the departures from the old one."""
+        kept = {
+            key: value for key, value in self.to_dict().items() if key not in _AGENT or key in self.chosen
+        }
+        return self.from_dict(kept | self.departures() | dict(changes)).choosing([*self.chosen, *changes])
+
+    def choosing(self, names: Iterable[str]) -> "RunSettings":
+        return replace(self, chosen=self.chosen | (set(names) & set(_AGENT)))
 
     def to_toml(self) -> str:
         """Every setting that has a value, and a None only where it overrides the preset."""
@@ -100,6 +109,8 @@ class RunSettings:
         values = {
             key: value for key, value in self.to_dict().items() if value is not None or key in overrides
         }
+        if self.schedule.exact_regret:
+            del values["exact_regret"]  # Version 0.1 knows no such key, and can read the file without it.
         heading = f"# Written by voql-torch {__version__}. `voql train --config FILE` repeats the run.\n"
         return heading + tomli_w.dumps(_encode({"version": VERSION} | values))
 
@@ -107,9 +118,11 @@ class RunSettings:
     def read(cls, path: str | os.PathLike[str]) -> "RunSettings":
         try:
             given = _decode(tomllib.loads(_text(Path(path).read_bytes())))
+            written = {"version", "preset"} <= given.keys()
             if (version := coerce("version", given.pop("version", VERSION), PositiveInt)) > VERSION:
                 raise VOQLError(f"its version {version} is newer than this library's: upgrade voql-torch")
-            return cls.from_dict(given)
+            # A run's own file lists every setting, chosen or not.
+            return cls.from_dict(given).choosing(() if written else given)
         except OSError as error:
             raise VOQLError(f"cannot read {path}: {error.strerror}") from error
         except UnicodeError as error:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from voql_torch.errors import VOQLError
-from voql_torch.files import write_atomically
+from voql_torch.files import make_folder, write_atomically
 from voql_torch.runs.executors import Executor, JobError, run_jobs
 from voql_torch.runs.folder import Result, RunFolder, folder_name
 from voql_torch.runs.launch import advance
@@ -20,7 +20,7 @@ from voql_torch.runs.signals import Interrupted
 
 MAX_RUNS = 100_000
 _ENV_ARGUMENT = "env_args."
-_MAY_CHANGE = ("steps", "checkpoint_seconds", "device", "threads")
+_MAY_CHANGE = ("steps", "checkpoint_seconds", "device", "threads", "exact_regret")
 _LONGEST_NAME = 100
 
 Files = dict[str, bytes]
@@ -69,11 +69,13 @@ def sweep(
         _check_same_run(folder, settings)
         if (result := folder.result()) is not None and result.completes(settings):
             outcomes[name] = result
-        elif executor.shares_disk:
+            continue
+        folder.check_checkpoint()
+        if executor.shares_disk:
             jobs[name] = partial(_run_in_place, name, folder, settings)
         else:
             jobs[name] = partial(_run_elsewhere, name, folder.pack(), settings)
-    root.mkdir(parents=True, exist_ok=True)
+    make_folder(root)
     if outcomes and progress:
         notify(f"{len(outcomes)} of {len(runs)} runs are finished already")
     with closing(run_jobs(jobs, executor, progress)) as finished:
@@ -116,7 +118,7 @@ def _run_elsewhere(name: str, files: Files, settings: RunSettings) -> Files:
 
 
 def _check_same_run(folder: RunFolder, settings: RunSettings) -> None:
-    if folder.checkpoint.exists():
+    if folder.checkpoint.exists() or folder.result() is not None:
         saved = folder.settings().to_dict()
         for key, value in settings.to_dict().items():
             if key not in _MAY_CHANGE and saved[key] != value:

@@ -1,23 +1,28 @@
 """Trains a run in its folder, from the start or from its checkpoint."""
 
-import shlex
+import json
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import torch
 
 from voql_torch.agent.memory import check_memory
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 from voql_torch.runs.folder import Result, RunFolder
+from voql_torch.runs.outlook import outlook
 from voql_torch.runs.settings import RunSettings
 from voql_torch.runs.signals import Interrupted, StopRequest, deferred_signals
-from voql_torch.spaces.registry import make_env
+from voql_torch.spaces.registry import made_with, make_env
+from voql_torch.system import quoted
 from voql_torch.training.callbacks import EpisodeSummary, Evaluator
-from voql_torch.training.evaluation import evaluate
+from voql_torch.training.evaluation import Evaluation, evaluate
+from voql_torch.training.regret import has_model
+from voql_torch.training.saving import Saved
 from voql_torch.training.voql import VOQL
 
 _EVALUATION_BATCH = 10
@@ -49,7 +54,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
             agent.learn(schedule.steps - agent.num_timesteps, progress_bar=progress, callback=keeper)
             agent.save(folder.checkpoint)
         if request.number is not None and not keeper.reached_target:
-            advice = f"go on with: voql resume {shlex.quote(str(folder.path))}"
+            advice = f"go on with: voql resume {quoted(folder.path)}"
             raise Interrupted(f"saved at step {agent.num_timesteps:,}; {advice}", request.number)
 
         closing_evaluation = evaluate(agent, stack.enter_context(closing(new_env())))
@@ -61,6 +66,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
             keeper.reached_target,
             closing_evaluation.mean,
             closing_evaluation.std,
+            None if keeper.reached_target else _outlook(agent, closing_evaluation, schedule.target_return),
         )
         folder.write_result(result)
         return result
@@ -95,17 +101,45 @@ class _Keeper:
         return False
 
 
+def _outlook(agent: VOQL, evaluation: Evaluation, target: float | None) -> str | None:
+    """The goal is the user's target, or the registry's threshold, or nearly the best that a model allows."""
+    goal = getattr(agent.env.spec, "reward_threshold", None) if target is None else target
+    if goal is None and has_model(agent.envs):
+        best = agent.env.unwrapped.model.optimal_return()
+        goal = best - 0.1 * abs(best) - 2 * evaluation.std / len(evaluation.returns) ** 0.5
+    return outlook(agent.journal.lengths, agent.journal.returns, evaluation.returns, goal)
+
+
 def _open_agent(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> VOQL:
-    device = settings.schedule.device
-    if not folder.checkpoint.exists():
-        folder.drop_events()
-        return VOQL(env, settings.agent, seed=settings.seed, device=device, tensorboard_log=folder.path)
-    agent = VOQL.load(folder.checkpoint, env, device=device, tensorboard_log=folder.path)
-    saved, asked = asdict(agent.config) | {"seed": agent.seed}, settings.to_dict()
-    for name, value in saved.items():
-        if asked[name] != value:
+    schedule = settings.schedule
+    options: dict[str, Any] = {"device": schedule.device, "exact_regret": schedule.exact_regret}
+    if folder.checkpoint.exists():
+        _check_same(folder, settings, env)
+        return VOQL.load(folder.checkpoint, env, tensorboard_log=folder.path, **options)
+    if moved := folder.set_events_aside():
+        warn(f"{folder.path} has no checkpoint, so the run begins again. Its old log is now {moved[0].name}")
+    return VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
+
+
+def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
+    """Refuses settings that are not those of the folder's checkpoint."""
+    with closing(make_env(settings.env, **settings.env_args)) as env:
+        _check_same(folder, settings, env)
+
+
+def _check_same(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> None:
+    saved, asked = Saved(folder.checkpoint), settings.to_dict()
+    trained = asdict(saved.config) | {"seed": saved.seed}
+    if saved.made_with is not None and (made := made_with(env)) is not None:
+        trained["env"], asked["env"] = saved.made_with["id"], made["id"]
+        old, new = saved.made_with["kwargs"], made["kwargs"]
+        # An argument that only a newer registry adds is no edit.
+        for key in sorted({*old, *(key for key in new if key in settings.env_args)} - {"render_mode"}):
+            name = f"env_args.{key}"
+            trained[name], asked[name] = (json.loads(json.dumps(own.get(key, "unset"))) for own in (old, new))
+    for name, value in trained.items():
+        if asked[name] != value and repr(asked[name]) != repr(value):
             raise VOQLError(
                 f"{folder.config} has {name} = {asked[name]!r}, but its checkpoint has {value!r}: "
                 "undo the edit, or start a new run with voql train --config"
             )
-    return agent

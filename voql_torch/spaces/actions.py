@@ -10,10 +10,11 @@ from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 from numpy.typing import NDArray
 
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.observations import leaves, pick
 
 MAX_ACTIONS = 4096
+MASK_KEYS = ("action_mask", "action_masks")
 Mask = NDArray[np.bool_]
 
 
@@ -37,7 +38,7 @@ class Actions:
                         "offer fewer with a wrapper or, for a Box, lower action_bins"
                     )
                 self._axes.append(axis)
-        self._sizes = [len(axis) for axis in self._axes]
+        self._sizes, self._warned = [len(axis) for axis in self._axes], False
 
     def __getitem__(self, index: int) -> Any:
         """The action as the environment takes it: a Python int for Discrete, and otherwise a new array."""
@@ -81,16 +82,42 @@ class Actions:
         try:
             flags = _flags(self.space, given)
         except (TypeError, ValueError, LookupError) as error:
-            raise VOQLError(f"the action mask {_one_line(given)} is not made of flags") from error
+            raise VOQLError(f"the action mask {_one_line(given)} is not made of flags, 1 or 0") from error
         if len(self._sizes) > 1 and len(flags) == sum(self._sizes):
             parts = np.split(flags, np.cumsum(self._sizes)[:-1])
-            flags = reduce(lambda left, right: np.logical_and.outer(left, right).ravel(), parts)
+            combined = reduce(lambda left, right: np.logical_and.outer(left, right).ravel(), parts)
+            two_ways = len(flags) == self.count and not _is_nested(given)
+            flags = self._either(flags, combined) if two_ways else combined
         elif len(flags) != self.count:
             raise VOQLError(
                 f"an action mask has {len(flags)} entries, "
                 f"but {_one_line(self.space)} has {self.count} actions"
             )
         return flags if 0 < np.count_nonzero(flags) < self.count else None
+
+    def mask_at(self, observation: Any, given: Any) -> Mask | None:
+        """`mask` of the one given or, without one, of that in a Dict observation."""
+        if given is not None or not isinstance(observation, Mapping):
+            return self.mask(given)
+        key = next((key for key in MASK_KEYS if key in observation), None)
+        try:
+            return None if key is None else self.mask(observation[key])
+        except VOQLError as error:
+            if not self._warned:
+                self._warned = True
+                warn(f"observation[{key!r}] is not used as a mask: {error}")
+            return None
+
+    def _either(self, joint: Mask, by_component: Mask) -> Mask:
+        """As Stable-Baselines3 reads it, by component, unless that would allow nothing."""
+        if not self._warned and not np.array_equal(joint, by_component):
+            self._warned = True
+            warn(
+                f"a mask of {self.count} flags for {_one_line(self.space)} is ambiguous. It is read as each "
+                "component's flags, end to end, unless that allows nothing: give a tuple with a mask for "
+                f"each component or, to mask joint actions, use Discrete({self.count})"
+            )
+        return by_component if by_component.any() else joint
 
 
 class _Choices(Sequence[Any]):
@@ -163,18 +190,27 @@ def _place(axis: Sequence[Any], value: Any) -> int:
     return int(np.abs(np.subtract(axis, np.asarray_chkfinite(value))).argmin())
 
 
+def _is_nested(given: Any) -> bool:
+    return isinstance(given, Mapping) or (
+        isinstance(given, tuple | list) and len(given) > 0 and not np.isscalar(given[0])
+    )
+
+
 def _flags(space: spaces.Space[Any] | None, given: Any) -> Mask:
     """A nested mask, end to end. A dict's parts go in the order of the space's keys."""
     parts: Any
     if isinstance(given, Mapping) and isinstance(space, spaces.Dict):
         parts = [(child, given[key]) for key, child in space.spaces.items()]
-    elif isinstance(given, tuple | list) and len(given) and not np.isscalar(given[0]):
+    elif isinstance(given, tuple | list) and _is_nested(given):
         children = space.spaces if isinstance(space, spaces.Tuple) else [None] * len(given)
         parts = zip(children, given, strict=True)
-    elif (flags := np.asarray(given)).dtype.kind in "biuf":
-        return flags.ravel() != 0
     else:
-        raise TypeError
+        flags = np.asarray(given)
+        flags = np.array(flags.tolist()) if flags.dtype == object else flags
+        # A mask to add to logits has 0 for what is allowed, and would be read the wrong way round.
+        if flags.dtype.kind not in "biuf" or not flags.min(initial=0) >= 0:
+            raise TypeError
+        return flags.ravel() != 0
     return np.concatenate([_flags(child, part) for child, part in parts])
 
 

@@ -11,6 +11,7 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from voql_torch.errors import VOQLError
+from voql_torch.spaces import adapters
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.observations import unbatch
 from voql_torch.spaces.registry import make_env
@@ -31,7 +32,7 @@ class Environments:
     """
 
     def __init__(self, env: "str | AnyEnv", owned: bool = False) -> None:
-        self.env: Any = make_env(env) if isinstance(env, str) else env
+        self.env: Any = make_env(env) if isinstance(env, str) else adapters.adapted(env)
         self._owned = owned or isinstance(env, str)
         self.is_vector = isinstance(self.env, VectorEnv)
         self.autoreset: str | None = None
@@ -48,7 +49,10 @@ class Environments:
             self.count = 1
             self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
         else:
-            raise VOQLError(f"env must be an id, a gymnasium Env or a gymnasium VectorEnv, not {type(env)}")
+            raise VOQLError(
+                "env must be an id, a gymnasium Env or VectorEnv, or a Stable-Baselines3 VecEnv, "
+                f"not {type(env)}"
+            )
         self._masks = self._has("action_masks")
 
     def close(self) -> None:
@@ -58,21 +62,44 @@ class Environments:
 
     def example(self) -> Any:
         """A real observation. It resets the environment."""
-        return copy.deepcopy(self.split(self.env.reset(seed=0)[0])[0])
+        return copy.deepcopy(self.split(self._reset(0)[0])[0])
+
+    def is_same(self, other: "Environments") -> bool:
+        """Whether playing in one would disturb the other."""
+        return _core(self.env) is _core(other.env)
+
+    def step(self, action: Any) -> tuple[Any, Any, Any, Any, Info]:
+        return self.env.step(action) if self.is_vector else adapters.step(self.env, action)
+
+    def _reset(self, seed: int) -> tuple[Any, Info]:
+        if self.is_vector:
+            return self.env.reset(seed=seed)
+        return adapters.reset(self.env, seed, self.observation_space)
+
+    def standard(self, info: Info) -> Info:
+        """An `info` from the user's own loop, in gymnasium's layout."""
+        if isinstance(self.env, adapters.BaselinesVector) and isinstance(info, Sequence):
+            return self.env.translated(info)
+        return info
+
+    def timed_out(self, info: Info, member: int) -> bool:
+        """Whether `info` says that an ending was only the time limit."""
+        final = self.entry(info, "final_info", member) or {}
+        return bool(final.get(adapters.TIMED_OUT) or self.entry(info, adapters.TIMED_OUT, member))
 
     def reset(self, seed: int, actions: Actions) -> tuple[Any, Info]:
         """Resets every member."""
         # Without shared memory, a worker of AsyncVectorEnv keeps its pending autoreset through `reset`, and
         # would swallow the next action. A step in which nothing ends leaves none pending.
         if self.autoreset == "NextStep" and getattr(self.env.unwrapped, "shared_memory", True) is False:
-            info = self.env.reset(seed=seed)[1]
+            observation, info = self.env.reset(seed=seed)
             for _ in range(_PROBES):
-                masks = map(actions.mask, self.masks(info))
+                masks = map(actions.mask_at, self.split(observation), self.masks(info))
                 allowed = actions.batch([0 if mask is None else int(mask.argmax()) for mask in masks])
-                *_, terminated, truncated, info = self.env.step(allowed)
+                observation, _, terminated, truncated, info = self.env.step(allowed)
                 if not (any(terminated) or any(truncated)):
                     break
-        return self.env.reset(seed=seed)
+        return self._reset(seed)
 
     def reset_finished(self, done: Any, info: Info) -> tuple[Any, Info]:
         """Resets some members of a vector without autoreset. The others keep their masks from `info`."""
@@ -105,10 +132,10 @@ class Environments:
             return info[member].get(key)
         return _member(info, key, member) if self.is_vector else info.get(key)
 
-    def masks(self, info: Info) -> list[Any]:
+    def masks(self, info: Info, ask: bool = True) -> list[Any]:
         """Each environment's action mask or None, from `info["action_mask"]` or else `action_masks()`."""
         masks = [self.entry(info, "action_mask", i) for i in range(self.count)]
-        if self._masks and all(mask is None for mask in masks):
+        if ask and self._masks and all(mask is None for mask in masks):
             return self._attributes("action_masks")
         return masks
 
@@ -125,16 +152,18 @@ class Environments:
             limits = [] if name is None else self._attributes(name)
         return _largest(limits or [getattr(self.env.spec, "max_episode_steps", None)])
 
-    def declared_limit(self) -> int | None:
+    def varies_limit(self) -> bool:
+        """BabyAI says so, which matters once it has been reset and shows one episode's limit."""
+        return self._has("fixed_max_steps") and not all(self._attributes("fixed_max_steps"))
+
+    def declared_limit(self, may_reset: bool = True) -> int | None:
         """A limit that the environment keeps itself. One that is set by `reset` is the largest of several."""
         for name in filter(self._has, _LIMIT_NAMES):
             limits = self._attributes(name)
-            # BabyAI says so, which matters once it has been reset and shows one episode's limit.
-            varies = self._has("fixed_max_steps") and not all(self._attributes("fixed_max_steps"))
-            if varies or not _largest(limits):
+            if may_reset and (self.varies_limit() or not _largest(limits)):
                 limits = []
                 for seed in range(_PROBES):
-                    self.env.reset(seed=seed * self.count)
+                    self._reset(seed * self.count)
                     limits += self._attributes(name)
             if limit := _largest(limits):
                 return limit
@@ -156,6 +185,11 @@ class Environments:
         value = value() if callable(value) else value
         # A vector with no members of its own has a batch, or one value for all.
         return list(value) if self.is_vector and np.iterable(value) else [value] * self.count
+
+
+def _core(env: Any) -> Any:
+    source = env.source if isinstance(env, adapters.ForeignEnv | adapters.BaselinesVector) else env
+    return getattr(source, "unwrapped", source)
 
 
 def _wrappers(env: Any) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]:

@@ -89,8 +89,14 @@ def check_size(size: int) -> int:
     return size
 
 
+def _array(observation: Any) -> NDArray[Any]:
+    """Numbers in an array of objects get the dtype that they would have in a list."""
+    array = np.asarray(observation)
+    return np.array(array.tolist()) if array.dtype == object else array
+
+
 def _flat(size: int) -> Callable[[Any], NDArray[Any]]:
-    return lambda observation: np.asarray(observation).reshape(size)
+    return lambda observation: _array(observation).reshape(size)
 
 
 def _numbers(space: spaces.Box) -> Leaf:
@@ -137,9 +143,11 @@ def _codes(sizes: NDArray[Any], starts: NDArray[Any]) -> Leaf:
     source_array, divisor_array = np.array(source), np.array(divisors)
 
     def encode(observation: Any) -> NDArray[Any]:
-        codes = np.asarray(observation).reshape(len(sizes)) - starts
+        codes = _array(observation).reshape(len(sizes)) - starts
         if not ((codes >= 0) & (codes < sizes)).all():
             raise ValueError(f"{observation} is outside its space")
+        if codes.dtype.kind == "f" and (codes % 1).any():
+            raise ValueError(f"it is {observation}, but its space is of whole numbers: declare a Box")
         return codes.astype(np.int64)[source_array] // divisor_array % DIGIT
 
     return Leaf(Layout(categories=tuple(categories)), encode, values=math.prod(map(float, sizes)))
@@ -175,6 +183,17 @@ def _channels_last(shape: tuple[int, ...]) -> bool:
     return shape[-3] == shape[-2] or shape[-1] < shape[-3]
 
 
+def _picture_loss(picture: NDArray[Any], low: float, span: float) -> str:
+    """What turning it into bytes would erase, if anything."""
+    least, most = float(picture.min()), float(picture.max())
+    values = f"has values from {least:g} to {most:g} in a space from {low:g} to {low + span:g}"
+    if least < low - span / 255 or most > low + span + span / 255:
+        return f"{values}, and is clipped to that range"
+    if span == 255 and most <= 1 and picture.dtype.kind == "f" and (picture % 1).any():
+        return f"{values}, and is rounded to whole numbers"
+    return ""
+
+
 def _picture(space: spaces.Box) -> Leaf:
     """Stacked frames become channels."""
     shape, channels_last = space.shape, _channels_last(space.shape)
@@ -183,15 +202,20 @@ def _picture(space: spaces.Box) -> Leaf:
     channels = math.prod(shape) // (height * width)
     check_size(channels * math.prod(small))
     low, span = float(space.low.min()), float(space.high.max()) - float(space.low.min())
+    warned = False
 
     def encode(observation: Any) -> NDArray[np.uint8]:
-        picture = np.asarray(observation)
+        nonlocal warned
+        picture = _array(observation)
         if picture.squeeze().shape != tuple(side for side in shape if side != 1):
             raise ValueError(f"it has the shape {picture.shape}, and its space {shape}")
         picture = picture.reshape(shape)
         if picture.dtype != np.uint8 or span != 255:
             if not np.isfinite(picture).all():
                 raise ValueError("it holds NaN or infinity")
+            if not warned and (loss := _picture_loss(picture, low, span)):
+                warned = True
+                warn(f"a picture {loss}: make its space's bounds and dtype those of its values")
             picture = ((picture - low) * (255 / span)).round().clip(0, 255).astype(np.uint8)
         planes = (np.moveaxis(picture, -1, -3) if channels_last else picture).reshape(channels, height, width)
         if small != (height, width):

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 from voql_torch.features.layout import Layout
 from voql_torch.features.linear import LinearFeatures
 from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_be_grid
@@ -16,6 +16,8 @@ from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_
 Row = NDArray[Any]
 Path = tuple[int | str, ...]
 _LARGEST_FLOAT = float(np.finfo(np.float32).max)
+_LARGEST_WHOLE = 2**24
+"""Beyond this, float32 skips whole numbers."""
 LARGEST_TABLE = 5_000
 """A space with at most this many observations makes a table. One Discrete always does."""
 
@@ -56,14 +58,26 @@ class SpaceEncoder:
         one_code = len(found) == 1 and isinstance(next(leaves(space))[1], spaces.Discrete)
         self.values = math.prod(leaf.values for _, leaf in found)
         self.tabular = one_code or self.values <= LARGEST_TABLE
-        self._leaves = found
+        self._leaves, self._warned = found, False
 
     def __call__(self, observation: Any, level: int = 0) -> Row:
         try:
             parts = [leaf.encode(pick(observation, path)) for path, leaf in self._leaves]
         except (TypeError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"it does not fit the observation space ({error!r})") from error
-        return _finite(np.concatenate(parts), self.dtype)
+        exact = np.concatenate(parts)
+        row = _finite(exact, self.dtype)
+        if self.dtype is np.float32 and exact.dtype != row.dtype and not self._warned:
+            self._check_rounding(exact, row)
+        return row
+
+    def _check_rounding(self, exact: Row, row: Row) -> None:
+        if np.abs(row).max() >= _LARGEST_WHOLE and (error := np.abs(exact - row.astype(float))).max() >= 1:
+            self._warned = True
+            warn(
+                f"an observation holds {exact[error.argmax()]}, which float32 cannot tell from its "
+                "neighbours: subtract an offset with a wrapper, or give the space narrow bounds"
+            )
 
 
 class FeatureEncoder:
@@ -97,13 +111,18 @@ class FeatureEncoder:
 
 
 def _finite(row: NDArray[Any], dtype: type) -> Row:
-    if row.dtype.kind in "biu":
-        return row.astype(dtype, copy=False)
-    if row.dtype.kind != "f":
-        raise ValueError("it holds something other than real numbers")
-    if not float(np.abs(row).max()) <= _LARGEST_FLOAT:
+    if row.dtype.kind not in "biuf":
+        raise ValueError(f"it holds something other than real numbers, of dtype {row.dtype}")
+    real = row.dtype.kind == "f"
+    if real and not float(np.abs(row).max()) <= _LARGEST_FLOAT:
         raise ValueError("it holds NaN, infinity or a number beyond float32")
-    return row.astype(dtype, copy=False) + dtype(0)  # −0.0 + 0.0 has the bits of 0.0
+    cast: Row = (row.clip(0, 255) if real and dtype is np.uint8 else row).astype(dtype, copy=False)
+    if dtype is np.uint8 and cast is not row and (changed := cast != row).any():
+        raise ValueError(
+            f"it holds {row[changed.argmax()]}, but its space is of whole numbers from 0 to 255: "
+            "declare a Box of dtype float32"
+        )
+    return cast + dtype(0) if real else cast  # −0.0 + 0.0 has the bits of 0.0
 
 
 def leaves(space: spaces.Space[Any], path: Path = ()) -> Iterator[tuple[Path, spaces.Space[Any]]]:
@@ -130,23 +149,6 @@ def find_grids(space: spaces.Space[Any], example: Any) -> list[int]:
     """Which leaves hold category codes, judged from one real observation."""
     found = enumerate(leaves(space))
     return [i for i, (path, leaf) in found if may_be_grid(leaf) and looks_like_grid(pick(example, path))]
-
-
-def batch_size(space: spaces.Space[Any], observation: Any) -> int | None:
-    """How many observations these are, or None for a single one."""
-    found = list(leaves(space))
-    path, leaf = next((item for item in found if item[1].shape is not None), found[0])
-    try:
-        part = pick(observation, path)
-        if leaf.shape is not None:
-            return len(part) if np.ndim(part) == len(leaf.shape) + 1 else None
-    except (TypeError, ValueError, LookupError) as error:
-        raise VOQLError(f"the observation does not fit the observation space: {error!r}") from error
-    # Texts, graphs and sequences come in a tuple.
-    if isinstance(part, str) or not isinstance(part, tuple | list | np.ndarray) or not len(part):
-        return None
-    several = not leaf.contains(part) and (isinstance(part[0], str) or leaf.contains(part[0]))
-    return len(part) if several else None
 
 
 def unbatch(space: spaces.Space[Any], batch: Any, index: int) -> Any:

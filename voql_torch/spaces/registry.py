@@ -2,8 +2,10 @@
 
 import difflib
 import importlib
+import io
 import re
 import warnings
+from contextlib import nullcontext, redirect_stderr, suppress
 from typing import Any
 
 import gymnasium as gym
@@ -11,25 +13,26 @@ import numpy as np
 
 from voql_torch.errors import VOQLError
 
-_PROVIDERS = {"voql/": "voql_envs", "MiniGrid-": "minigrid", "BabyAI-": "minigrid"}
+_ROBOTICS = ("PointMaze", "AntMaze", "Fetch", "HandReach", "HandManipulate", "AdroitHand", "FrankaKitchen")
+_PROVIDERS = {
+    "voql_envs": ("voql/",),
+    "minigrid": ("MiniGrid-", "BabyAI-"),
+    "minatar": ("MinAtar/",),
+    "gymnasium_robotics": _ROBOTICS,
+}
+"""Each package, with how its ids begin."""
+_EXTRAS = {"minigrid": "minigrid", "minatar": "minatar", "gymnasium_robotics": "robotics"}
 
 
 def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
-    """`gymnasium.make`, which also finds this project's and MiniGrid's ids and fails in one line."""
+    """`gymnasium.make`, which also finds the ids of the packages above and fails in one line."""
     module, _, name = env_id.rpartition(":")
-    module = module or next(
-        (provider for prefix, provider in _PROVIDERS.items() if name.startswith(prefix)), ""
-    )
+    if not module:
+        module = next((package for package, starts in _PROVIDERS.items() if name.startswith(starts)), "")
+        # An id of the user's own may begin like one of these.
+        module = "" if module == "gymnasium_robotics" and name in gym.registry else module
     if module:
-        try:
-            importlib.import_module(module)
-        except (ImportError, TypeError) as error:
-            advice = (
-                "pip install minigrid"
-                if module == "minigrid"
-                else "install it, or add its folder to PYTHONPATH"
-            )
-            raise VOQLError(f"{env_id} needs the package {module!r} ({error}): {advice}") from error
+        _register(module, env_id)
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*out of date")
@@ -38,8 +41,24 @@ def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
         raise VOQLError(f"there is no environment {name!r}{_suggestion(name)}") from error
     except (gym.error.Error, ImportError, TypeError, ValueError, KeyError, AssertionError) as error:
         cause = str(error).split(" was raised from the environment creator")[0].strip().partition("\n")[0]
+        if isinstance(error, AssertionError) and not cause and name.startswith(_ROBOTICS):
+            cause = 'gymnasium-robotics may not work with this mujoco: install "voql-torch[robotics]"'
         given = f" with {kwargs}" if kwargs else ""
         raise VOQLError(f"cannot make {env_id}{given}: {type(error).__name__}: {cause}") from error
+
+
+def _register(module: str, env_id: str) -> None:
+    try:
+        # gymnasium-robotics prints its release notes when it is imported.
+        with redirect_stderr(io.StringIO()) if module == "gymnasium_robotics" else nullcontext():
+            importlib.import_module(module)
+        if module == "minatar" and not any(spec.namespace == "MinAtar" for spec in gym.registry.values()):
+            importlib.import_module("minatar.gym").register_envs()
+    except (ImportError, TypeError) as error:
+        advice = "install it, or add its folder to PYTHONPATH"
+        if extra := _EXTRAS.get(module):
+            advice = f'pip install {module.replace("_", "-")}, or the extra "voql-torch[{extra}]"'
+        raise VOQLError(f"{env_id} needs the package {module!r} ({error}): {advice}") from error
 
 
 def _suggestion(name: str) -> str:
@@ -78,11 +97,41 @@ def recipe_of(env: Any) -> dict[str, Any] | None:
     return {"id": spec.id, "kwargs": kwargs | {"max_episode_steps": _plain(limit)}}
 
 
-def _plain(value: Any) -> Any:
-    """As JSON holds it. Raises TypeError for what would come back as something else."""
-    value = value.item() if isinstance(value, np.generic) else value
+def made_with(env: Any) -> dict[str, Any] | None:
+    """The recipe or, if there is none, as much as is known of the id and the arguments."""
+    if (recipe := recipe_of(env)) is not None or env.spec is None:
+        return recipe
+    kwargs = {"max_episode_steps": env.spec.max_episode_steps}
+    for key, value in env.spec.kwargs.items():
+        with suppress(TypeError):
+            kwargs[key] = _plain(value)
+    return {"id": env.spec.id, "kwargs": kwargs}
+
+
+def tuples_in(value: Any, path: tuple[Any, ...] = ()) -> list[list[Any]]:
+    """The keys that lead to each tuple in plain data, since JSON turns them into lists."""
+    found = [list(path)] if isinstance(value, tuple) else []
+    if isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            found += tuples_in(item, (*path, key))
+    return found
+
+
+def with_tuples(value: Any, paths: list[list[Any]], path: tuple[Any, ...] = ()) -> Any:
+    """Puts back what `tuples_in` found."""
+    if isinstance(value, dict):
+        return {key: with_tuples(item, paths, (*path, key)) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        items = [with_tuples(item, paths, (*path, i)) for i, item in enumerate(value)]
+        return tuple(items) if list(path) in paths else items
+    return value
+
+
+def _plain(value: Any) -> Any:
+    """As a checkpoint holds it. Raises TypeError for what would come back as something else."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if type(value) in (list, tuple):
+        return type(value)(_plain(item) for item in value)
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {key: _plain(item) for key, item in value.items()}
     if value is None or type(value) in (bool, int, float, str):

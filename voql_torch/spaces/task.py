@@ -1,7 +1,7 @@
 """An environment's spaces and horizon, as the learner sees them."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from voql_torch.config import MAX_HORIZON, Config
 from voql_torch.errors import VOQLError, warn
 from voql_torch.features.linear import LinearFeatures
 from voql_torch.spaces.actions import Actions
+from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
 from voql_torch.spaces.environments import Environments
 from voql_torch.spaces.observations import (
     Encoder,
@@ -50,7 +51,7 @@ class Task:
         findings: Findings | None = None,
     ) -> None:
         self.observation_space = envs.observation_space
-        self.actions = Actions(envs.action_space, config.action_bins)
+        self.actions = _find_actions(envs.action_space, config.action_bins)
         if features is not None and (own_trunk or config.function_class != "auto"):
             raise VOQLError("features make the class linear: give no trunk and no function_class with them")
         if own_trunk and config.function_class == "table":
@@ -72,6 +73,10 @@ class Task:
             self.encoder = FeatureEncoder(features, actions, findings.horizon, envs.example())
             function_class = "linear"
         self.spaces = _describe_both(envs)
+        self.bounds = {
+            "observation": bounds_of(envs.observation_space),
+            "action": bounds_of(envs.action_space),
+        }
         layout = self.encoder.layout
         self.problem = Problem(
             layout=layout,
@@ -87,8 +92,12 @@ class Task:
         )
 
 
-def check_spaces(expected: dict[str, str], envs: Environments, owner: str) -> None:
-    """`expected` is the `spaces` of a task."""
+def match_spaces(expected: dict[str, str], bounds: dict[str, Bounds], envs: Environments, owner: str) -> None:
+    """Gives `envs` the spaces of a task, from its `spaces` and `bounds`, if only their bounds differ."""
+    if _describe_both(envs) == expected:
+        return
+    envs.observation_space = with_bounds(envs.observation_space, bounds.get("observation", []), "observation")
+    envs.action_space = with_bounds(envs.action_space, bounds.get("action", []), "action")
     for kind, found in _describe_both(envs).items():
         if found != expected[kind]:
             raise VOQLError(
@@ -124,6 +133,18 @@ def _values(array: Any) -> str:
     return "#" + hashlib.sha256(values.tobytes()).hexdigest()[:8]
 
 
+def _find_actions(space: spaces.Space[Any], bins: int) -> Actions:
+    """Where the default grid is too large, the bounds alone may do, as for the Ant's eight joints."""
+    try:
+        return Actions(space, bins)
+    except VOQLError:
+        if bins != Config().action_bins:
+            raise
+    actions = Actions(space, 2)
+    warn(f"action_bins={bins} would give too many joint actions, so each component takes only its two bounds")
+    return actions
+
+
 def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:
     """The horizon and the cut."""
     if config.horizon is not None:
@@ -133,11 +154,33 @@ def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:
     if horizon is None:
         warn(
             f"the environment has no time limit, so episodes are cut at {DEFAULT_HORIZON} steps; "
-            "set horizon to change that"
+            "set horizon, or give it a limit such as max_episode_steps=1000"
         )
         return DEFAULT_HORIZON, DEFAULT_HORIZON
     if horizon > MAX_HORIZON:
         raise VOQLError(
             f"the time limit of {horizon:,} steps is above the limit of {MAX_HORIZON:,}: set a lower horizon"
         )
-    return horizon, enforced or max(OVERRUN * horizon, DEFAULT_HORIZON)
+    return horizon, enforced or overrun_cut(horizon)
+
+
+def overrun_cut(declared: int) -> int:
+    return max(OVERRUN * declared, DEFAULT_HORIZON)
+
+
+def lengthened(findings: Findings, envs: Environments, config: Config, pooled: bool) -> Findings:
+    """A checkpoint's findings, for an environment whose episodes may be longer than those trained on."""
+    if config.horizon is not None:
+        return findings
+    enforced = envs.time_limit()
+    limit = enforced or (None if envs.varies_limit() else envs.declared_limit(may_reset=False))
+    if limit is None or limit <= findings.horizon:
+        return findings
+    cut = enforced or overrun_cut(limit)
+    if pooled and limit <= MAX_HORIZON:
+        return replace(findings, horizon=limit, cut=cut)
+    warn(
+        f"this environment's time limit is {limit:,} steps, but the agent goes on planning for the horizon "
+        f"of {findings.horizon:,} that it was trained with"
+    )
+    return replace(findings, cut=cut)

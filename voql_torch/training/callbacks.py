@@ -24,7 +24,7 @@ class EpisodeSummary:
     """Whether it played the greedy policy."""
     switch_level: int | None
     """The level from which it was greedy on the over-optimistic values, if any."""
-    _regret: Callable[[], float] | None = field(repr=False, compare=False)
+    _regret: Callable[[], float | None] | None = field(repr=False, compare=False)
 
     @property
     def regret(self) -> float | None:

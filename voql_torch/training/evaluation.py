@@ -8,9 +8,10 @@ import numpy as np
 
 from voql_torch.agent.seeding import derive
 from voql_torch.checks import Count, PositiveInt, coerce
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
+from voql_torch.spaces.batches import as_one
 from voql_torch.spaces.environments import AnyEnv, Environments
-from voql_torch.spaces.task import check_spaces
+from voql_torch.spaces.task import match_spaces, overrun_cut
 
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL
@@ -48,39 +49,38 @@ def rollouts(
     agent: "VOQL", envs: Environments, episodes: int, seed: int, watch: Callable[[], Any] | None = None
 ) -> Evaluation:
     """`watch` is called after each reset and step, to record a frame."""
-    check_spaces(agent.task.spaces, envs, "the agent")
-    if envs.env.unwrapped is agent.env.unwrapped:
+    match_spaces(agent.task.spaces, agent.task.bounds, envs, "the agent")
+    if envs.is_same(agent.envs):
         if envs.is_vector and agent.interaction.playing:
             raise VOQLError("this vector environment is in the middle of training: evaluate on another one")
         agent.interaction.abandon()
-    cut = agent.config.horizon or envs.time_limit() or agent.task.findings.cut
     returns: list[float] = []
     lengths: list[int] = []
     while len(returns) < episodes:
         # Each environment plays one episode a round. Taking the first to finish would favour short ones.
-        totals, steps = _round(agent, envs, seed, len(returns), cut, watch or (lambda: None))
+        totals, steps = _round(agent, envs, seed, len(returns), watch or (lambda: None))
         returns += totals
         lengths += steps
     return Evaluation(returns[:episodes], lengths[:episodes])
 
 
 def _round(
-    agent: "VOQL", envs: Environments, seed: int, first: int, cut: int, watch: Callable[[], Any]
+    agent: "VOQL", envs: Environments, seed: int, first: int, watch: Callable[[], Any]
 ) -> tuple[list[float], list[int]]:
     """The return and length of episode `first` and, in a vector, of those after it."""
     totals, steps, running = np.zeros(envs.count), np.zeros(envs.count, int), np.ones(envs.count, bool)
     observation, info = envs.reset(derive(seed, "evaluation", first), agent.task.actions)
-    state = None
+    state, cut = None, _cut(agent, envs)
     watch()
     while running.any() and steps.max() < cut:
         try:
             masks = envs.masks(info)
-            action, state = agent.predict(
-                observation, state, action_masks=masks if envs.is_vector else masks[0]
-            )
+            if not envs.is_vector:
+                observation, masks = as_one(envs.observation_space, observation), masks[0]
+            action, state = agent.predict(observation, state, not steps.any(), action_masks=masks)
         except VOQLError as error:
             raise VOQLError(f"evaluation episode {first}, step {steps.max()}: {error}") from error
-        observation, reward, terminated, truncated, info = envs.env.step(action)
+        observation, reward, terminated, truncated, info = envs.step(action)
         watch()
         totals += np.where(running, envs.numbers("the reward", reward), 0)
         steps += running
@@ -91,4 +91,20 @@ def _round(
         running &= ~done
         if envs.autoreset == "Disabled" and done.any():
             observation, info = envs.reset_finished(done, info)
+    # A horizon that the user chose for this very time limit is no news.
+    if running.any() and (agent.config.horizon is None or _limit(envs) != _limit(agent.envs)):
+        advice = "it is the agent's horizon" if agent.config.horizon else "give the environment a TimeLimit"
+        warn(f"evaluation cut an episode at {cut:,} steps, before it had ended: {advice}")
     return totals.tolist(), steps.tolist()
+
+
+def _cut(agent: "VOQL", envs: Environments) -> int:
+    """For environments that have just been reset, and so show the limit of this episode."""
+    if limit := agent.config.horizon or envs.time_limit():
+        return limit
+    declared = envs.declared_limit(may_reset=False)
+    return max(agent.task.findings.cut, overrun_cut(declared) if declared else 0)
+
+
+def _limit(envs: Environments) -> int | None:
+    return envs.time_limit() or (None if envs.varies_limit() else envs.declared_limit(may_reset=False))

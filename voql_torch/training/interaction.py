@@ -10,9 +10,11 @@ from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import Learner
 from voql_torch.agent.store import Array
 from voql_torch.errors import VOQLError, warn
+from voql_torch.spaces.endings import Endings, Trail
 from voql_torch.spaces.environments import Environments, Info
 from voql_torch.spaces.task import Task
-from voql_torch.training.regret import Regret
+from voql_torch.training.regret import Regret, has_model
+from voql_torch.training.shield import shielded
 
 
 class Interaction:
@@ -20,22 +22,29 @@ class Interaction:
 
     Attributes:
         playing: whether `learn` is running, and so relies on the environment's state.
+        cut_is_news: whether the user has yet to hear that episodes without a limit are cut.
     """
 
-    def __init__(self, envs: Environments, task: Task, learner: Learner) -> None:
+    def __init__(self, envs: Environments, task: Task, learner: Learner, exact_regret: bool) -> None:
         self.envs, self.task, self.learner = envs, task, learner
-        self.regret = Regret.find(envs, task, clip_before_ranking=not learner.config.soft_cap)
-        self.playing = False
+        self.regret = Regret.find(envs, task, learner.config) if exact_regret else None
+        # With data for each level, nothing follows the last level anyway. A model's endings are exact.
+        judged = task.problem.pooled and not has_model(envs)
+        limit = (envs.time_limit() or task.findings.horizon) if judged else None
+        self.endings = Endings(limit, bool(task.problem.layout.pictures))
+        self.playing = self.cut_is_news = False
         self._warned: set[str] = set()
         self.abandon()
 
     def abandon(self) -> None:
         """Forgets the open episodes. Their steps stay in the store, as if truncated."""
         self.episodes: list[Episode | None] = [None] * self.envs.count
+        self._trails: dict[int, Trail] = {}
         # With next-step autoreset, the last observation of each environment that has yet to reset.
         self._finals: dict[int, tuple[Array, int]] = {}
         self._acted = self._masked = False
 
+    @shielded
     def act(self, observation: Any, info: Info, observed: bool = False) -> Any:
         """`observed` promises that the open episodes are where `observe` last saw them."""
         if not observed or any(episode is None for episode in self.episodes):
@@ -47,6 +56,7 @@ class Interaction:
             self.regret.note(indices[0])
         return self.task.actions.batch(indices) if self.envs.is_vector else self.task.actions[indices[0]]
 
+    @shielded
     def observe(
         self,
         reward: Any,
@@ -65,7 +75,7 @@ class Interaction:
         truncations = envs.numbers("truncated", truncated).tolist()
         observations = envs.split(observation)
         # Nothing follows a termination, and `action_masks()` need not work there.
-        masks = [None] * envs.count if all(terminations) else envs.masks(info)
+        masks = envs.masks(info, ask=not all(terminations))
         if self._masked and info is None and not all(terminations) and all(mask is None for mask in masks):
             self._warn_once("masks", "act was given a mask: pass info to observe too, or planning ignores it")
 
@@ -78,13 +88,20 @@ class Interaction:
                     observations[i], masks[i] = self._before_reset(info, i)
                 _check_reward(rewards[i], episode.index, episode.level)
                 row = self._encode(observations[i], episode.index, episode.level + 1)
-                mask = None if terminations[i] else self.task.actions.mask(masks[i])
+                try:
+                    mask = self.task.actions.mask_at(observations[i], masks[i])
+                except VOQLError:
+                    if not terminations[i]:
+                        raise
+                    mask = None
                 steps.append((i, episode, row, mask, done))
 
         self._acted, self._finals, ended = False, {}, []
         for i, episode, row, mask, done in steps:
             over = done or episode.level + 1 >= cut
-            self.learner.record(episode, rewards[i], row, mask, bool(terminations[i]), over)
+            reported = bool(terminations[i]) and not envs.timed_out(info, i)
+            final = self.endings.terminated(reported, episode.level + 1, self._trails[i], row, rewards[i])
+            self.learner.record(episode, rewards[i], row, None if final else mask, final, over)
             if over:
                 ended.append(episode)
                 self.episodes[i] = None
@@ -93,6 +110,7 @@ class Interaction:
                     self._finals[i] = row, episode.level
         return ended
 
+    @shielded
     def replay(
         self,
         observations: Sequence[Any],
@@ -109,7 +127,8 @@ class Interaction:
             )
         if masks is not None and len(masks) != len(observations):
             raise VOQLError(f"{len(observations)} observations need as many action masks, not {len(masks)}")
-        allowed = [None] * len(observations) if masks is None else [self.task.actions.mask(m) for m in masks]
+        given = [None] * len(observations) if masks is None else masks
+        allowed = list(map(self.task.actions.mask_at, observations, given))
         try:
             numbers = np.array(rewards, float).reshape(len(actions)).tolist()
         except (TypeError, ValueError) as error:
@@ -119,7 +138,10 @@ class Interaction:
         for level, reward in enumerate(numbers):
             _check_reward(reward, index, level)
         indices = [self.task.actions.index(action) for action in actions]
-        self.learner.replay(rows, indices, numbers, allowed, terminated)
+        trail, final = Trail(rows[0]), False
+        for length, (row, reward) in enumerate(zip(rows[1:], numbers, strict=True), 1):
+            final = self.endings.terminated(terminated and length == len(numbers), length, trail, row, reward)
+        self.learner.replay(rows, indices, numbers, allowed, final)
 
     def _look(self, observation: Any, info: Info, observed: bool) -> None:
         """Moves the open episodes to these observations, and begins the others."""
@@ -129,10 +151,10 @@ class Interaction:
             episode, index = self.episodes[i], self.learner.tally.episodes
             if episode is not None:
                 if not observed:
-                    # `observe` has its mask already, if this call brings none.
-                    mask = (
-                        self.learner.mask(episode) if masks[i] is None else self.task.actions.mask(masks[i])
-                    )
+                    mask = self.task.actions.mask_at(single, masks[i])
+                    if mask is None and masks[i] is None:
+                        # `observe` has its mask already, if this call brings none.
+                        mask = self.learner.mask(episode)
                     self.learner.move(episode, self._encode(single, episode.index, episode.level), mask)
                 continue
             if i in self._finals:
@@ -141,7 +163,8 @@ class Interaction:
                 if observed or np.array_equal(row, self._encode(single, index, level)):
                     continue
             row = self._encode(single, index, 0)
-            self.episodes[i] = self.learner.begin(row, self.task.actions.mask(masks[i]))
+            self.episodes[i] = self.learner.begin(row, self.task.actions.mask_at(single, masks[i]))
+            self._trails[i] = Trail(row)
 
     def _before_reset(self, info: Info, member: int) -> tuple[Any, Any]:
         """With same-step autoreset, an episode's last observation and mask."""
@@ -156,6 +179,12 @@ class Interaction:
                 "cut",
                 f"episode {episode.index} was cut at {episode.level:,} steps, far beyond the limit of "
                 f"{self.task.findings.horizon:,} that the environment seems to declare: set horizon",
+            )
+        elif not by_itself and self.cut_is_news:
+            self._warn_once(
+                "cut",
+                f"the environment has no time limit, so episodes are cut at the agent's horizon of "
+                f"{episode.level:,} steps: give it a TimeLimit to change that",
             )
         if (bounds := self.learner.config.return_range) is not None:
             slack = 1e-6 * (bounds[1] - bounds[0])

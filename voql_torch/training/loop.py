@@ -25,7 +25,7 @@ def play(interaction: Interaction) -> Generator[list[Episode], None, None]:
             reset = False
             while not reset:
                 action = interaction.act(observation, info, observed=True)
-                observation, reward, terminated, truncated, info = envs.env.step(action)
+                observation, reward, terminated, truncated, info = envs.step(action)
                 ended = interaction.observe(
                     reward, observation, terminated, truncated, info, task.findings.cut
                 )

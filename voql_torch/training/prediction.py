@@ -8,7 +8,7 @@ import torch
 from voql_torch.agent.policy import Policy
 from voql_torch.agent.store import Array
 from voql_torch.errors import VOQLError
-from voql_torch.spaces.observations import batch_size, unbatch
+from voql_torch.spaces.batches import each_mask, read_batch
 from voql_torch.spaces.task import Task
 
 TEMPERATURE = 0.01
@@ -27,10 +27,11 @@ State = tuple[Progress, ...]
 
 def encode(task: Task, observation: Any, levels: Any = 0) -> Array:
     """The rows of one observation or of a batch, (n, row length)."""
-    space = task.observation_space
-    size = batch_size(space, observation)
+    return _rows(task, read_batch(task.observation_space, observation)[0], levels)
+
+
+def _rows(task: Task, singles: list[Any], levels: Any) -> Array:
     try:
-        singles = [observation] if size is None else [unbatch(space, observation, i) for i in range(size)]
         pairs = zip(singles, np.broadcast_to(levels, len(singles)).tolist(), strict=True)
         return np.stack([task.encoder(single, level) for single, level in pairs])
     except (ValueError, LookupError) as error:
@@ -47,8 +48,8 @@ def predict(
     rng: np.random.Generator | None,
 ) -> tuple[Any, State]:
     """Greedy actions, or sampled ones if there is an `rng`."""
-    size = batch_size(task.observation_space, observation)
-    count = 1 if size is None else size
+    singles, batched = read_batch(task.observation_space, observation)
+    count = len(singles)
     starts = np.ravel(False if episode_start is None else episode_start)
     if len(starts) not in (1, count):
         raise VOQLError(f"episode_start is for {len(starts)} observations, and there are {count}")
@@ -57,34 +58,25 @@ def predict(
     starts = np.broadcast_to(starts, count)
     episodes = [Progress(0, {}) if state is None or starts[i] else state[i] for i in range(count)]
     levels = [episode.level for episode in episodes]
-    rows, device = encode(task, observation, levels), policy.span.device
-    with torch.inference_mode():
+    rows, device = _rows(task, singles, levels), policy.span.device
+    with torch.no_grad():
         outputs = policy.values_and_penalties(
             torch.as_tensor(rows, device=device), torch.tensor(levels, device=device)
         )
     values, penalties = (output.cpu().numpy().astype(float) for output in outputs)
     if rng is not None:
         values += TEMPERATURE * float(policy.span) * rng.gumbel(size=values.shape)
-    masks = [masks] if size is None else _each_mask(masks, size)
+    masks = map(task.actions.mask_at, singles, each_mask(masks, count) if batched else [masks])
 
     indices, after = [], []
     for (level, repeats), row, value, penalty, mask in zip(
         episodes, rows, values, penalties, masks, strict=True
     ):
-        if (allowed := task.actions.mask(mask)) is not None:
-            value[~allowed] = -np.inf
+        if mask is not None:
+            value[~mask] = -np.inf
         counts = repeats.get(key := row.tobytes(), 0)
         indices.append(int((value - penalty * counts).argmax()))
         if penalty[indices[-1]]:
             repeats = repeats | {key: counts + (np.arange(len(value)) == indices[-1])}
         after.append(Progress(level + 1, repeats))
-    return task.actions[indices[0]] if size is None else task.actions.batch(indices), tuple(after)
-
-
-def _each_mask(masks: Any, count: int) -> Any:
-    """A batch's masks, from one for each observation or one for all."""
-    if masks is None or getattr(masks[0], "ndim", None) == 0 or np.isscalar(masks[0]):
-        return [masks] * count
-    if len(masks) != count:
-        raise VOQLError(f"action_masks is for {len(masks)} observations, and there are {count}")
-    return masks
+    return task.actions.batch(indices) if batched else task.actions[indices[0]], tuple(after)

@@ -1,7 +1,7 @@
 """Exact regret, for an environment that has a model."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,26 @@ import torch
 
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import TIE
-from voql_torch.agent.plan import Plan
+from voql_torch.agent.plan import Plan, Reading
 from voql_torch.agent.store import Array
+from voql_torch.config import Config
 from voql_torch.core.heads import Head
+from voql_torch.errors import warn
 from voql_torch.spaces.environments import Environments
 from voql_torch.spaces.task import Task
+from voql_torch.system import machine_bytes
+from voql_torch.training.shield import shielded
+
+MEMORY_SHARE = 0.25
+"""Of the memory limit. Above it, regret is not computed."""
+
+
+def has_model(envs: Environments) -> bool:
+    """Whether this is one environment with a model, and no wrapper of the user's."""
+    env = envs.env.unwrapped
+    if envs.is_vector or not (hasattr(env, "model") and hasattr(env, "observation_of")):
+        return False
+    return envs.env is env or (envs.env.spec is not None and not envs.env.spec.additional_wrappers)
 
 
 class Regret:
@@ -21,44 +36,64 @@ class Regret:
 
     The policy is the plan at the episode's start, with its switch and with ties broken evenly. Where the
     model's states emit noisy observations no such sum exists, and the result is the episode's total of
-    V*(x) − Q*(x, a), whose expectation is the regret.
+    V*(x) − Q*(x, a), whose expectation is the regret. Each level holds only the states reachable there.
     """
 
-    def __init__(self, env: Any, task: Task, clip_before_ranking: bool) -> None:
-        self.env, self.model, self.task, self.clip_before_ranking = env, env.model, task, clip_before_ranking
+    def __init__(self, env: Any, task: Task, config: Config) -> None:
+        self.env, self.model, self.task, self.config = env, env.model, task, config
         self._rows: dict[int, Array] = {}
         self._tables: tuple[Plan, Array, Array] | None = None
         self._results: dict[tuple[bool, bytes], float] = {}
         self._gaps = 0.0
 
     @staticmethod
-    def find(envs: Environments, task: Task, clip_before_ranking: bool) -> "Regret | None":
-        """None unless this is one environment with a model, no wrapper of the user's, and no cut."""
+    def find(envs: Environments, task: Task, config: Config) -> "Regret | None":
+        """None unless the environment has a model, and its episodes are not cut."""
         env = envs.env.unwrapped
-        if envs.is_vector or not (hasattr(env, "model") and hasattr(env, "observation_of")):
-            return None
-        plain = envs.env is env or (envs.env.spec is not None and not envs.env.spec.additional_wrappers)
-        return (
-            Regret(env, task, clip_before_ranking)
-            if plain and task.findings.horizon == env.model.horizon
-            else None
-        )
+        applies = has_model(envs) and task.findings.horizon == env.model.horizon
+        return Regret(env, task, config) if applies else None
 
     def note(self, action: int) -> None:
         """Call with each action before the environment takes it."""
-        if not self.env.deterministic_observations:
+        if not self.env.deterministic_observations and self._fits:
             values = self.model.optimal_q()[self.env.level, self.env.state]
             self._gaps = (self._gaps if self.env.level else 0.0) + float(values.max() - values[action])
 
-    def of(self, episode: Episode) -> Callable[[], float]:
+    def of(self, episode: Episode) -> Callable[[], float | None] | None:
         """For the episode that has just ended: a function that gives its regret, now or later."""
-        return (
-            partial(self._expected, episode)
-            if self.env.deterministic_observations
-            else partial(float, self._gaps)
-        )
+        if self.env.deterministic_observations:
+            return partial(self._expected, episode)
+        return partial(float, self._gaps) if self._fits else None
 
-    def _expected(self, episode: Episode) -> float:
+    @cached_property
+    def _fits(self) -> bool:
+        model, problem, config = self.model, self.task.problem, self.config
+        needed = 8 * model.horizon * model.states * model.actions
+        if self.env.deterministic_observations:
+            places = sum(len(states) for states in model.reachable())
+            read = min(places, model.states) * (model.horizon if problem.function_class == "linear" else 1)
+            row = problem.row_length * np.dtype(problem.dtype).itemsize
+            needed = places * (24 + 200 * model.actions) + read * (3 * row + 2000)
+        limit = machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
+        if needed > MEMORY_SHARE * limit:
+            warn(
+                f"exact regret is left out: it needs about {needed / 1e9:.2g} GB, too much of the memory "
+                f"limit of {limit / 1e9:.2g} GB. Raise memory_limit_gb, or pass exact_regret=False"
+            )
+        return needed <= MEMORY_SHARE * limit
+
+    @cached_property
+    def _reachable(self) -> list[Array]:
+        return list(self.model.reachable())
+
+    @cached_property
+    def _ever_reachable(self) -> Array:
+        return np.unique(np.concatenate(self._reachable))
+
+    @shielded
+    def _expected(self, episode: Episode) -> float | None:
+        if not self._fits:
+            return None
         if self._tables is None or self._tables[0] is not episode.plan.plan:
             self._tables, self._results = self._tabulate(episode.plan.plan), {}
         _, policies, gaps = self._tables
@@ -66,32 +101,50 @@ class Regret:
         name = episode.trial, np.packbits(switches).tobytes()
         if name not in self._results:
             played = policies[Head.GREEDY if episode.trial else Head.OPTIMISTIC]
-            switch = (policies[Head.OVER_OPTIMISTIC], switches) if switches.any() else ()
-            self._results[name] = self.model.optimal_return() - self.model.policy_return(played, *switch)
+            levels = self._by_level(played, policies[Head.OVER_OPTIMISTIC], switches)
+            self._results[name] = self.model.optimal_return() - self.model.levelwise_return(levels)
         return self._results[name]
 
+    def _by_level(
+        self, played: Array, switched: Array, switches: Array
+    ) -> Iterator[tuple[Array, Array, Any]]:
+        """Spreads each level's rows over all the states. Those out of reach are never read."""
+        first, second = np.zeros((2, self.model.states, self.model.actions))
+        switch_at, start, any_switch = np.zeros(self.model.states, bool), 0, switches.any()
+        for states in self._reachable:
+            own, start = slice(start, start + len(states)), start + len(states)
+            first[states] = played[own]
+            if any_switch:
+                second[states], switch_at[states] = switched[own], switches[own]
+            yield first, second, switch_at if any_switch else None
+
+    @torch.no_grad()
     def _tabulate(self, plan: Plan) -> tuple[Plan, Array, Array]:
-        """Each head's greedy policy (4, H, S, A), and f_2(x) − f_1(x), (H, S)."""
-        readings, levels = {}, []
-        for level in range(self.model.horizon):
-            if (group := plan.group_of(level)) not in readings:
-                readings[group] = plan.read(
-                    torch.as_tensor(self._encoded(level), device=plan.heads.weight.device), group
-                )
-            levels.append(plan.estimate(readings[group], level).values)
-        values = torch.stack(levels)
+        """Each head's greedy policy (4, N, A), and f_2(x) − f_1(x), (N,), level after level."""
+        device, levels = plan.heads.weight.device, []
+        last_group, reading = -1, None
+        for level, states in enumerate(self._reachable):
+            if not len(states):
+                break
+            if reading is None or plan.group_of(level) != last_group:
+                last_group = plan.group_of(level)
+                reading = plan.read(torch.as_tensor(self._encoded(level), device=device), last_group)
+            if len(states) < len(self._ever_reachable):
+                places = torch.as_tensor(np.searchsorted(self._ever_reachable, states), device=device)
+                levels.append(plan.estimate(Reading(*(part[places] for part in reading)), level).values)
+            else:
+                levels.append(plan.estimate(reading, level).values)
+        values = torch.cat(levels)
         clipped = plan.bounds.clip(values)
-        scores = clipped if self.clip_before_ranking else values
-        best = (scores >= scores.amax(3, keepdim=True) - TIE).double()
-        policies = (best / best.sum(3, keepdim=True)).permute(2, 0, 1, 3)
-        gaps = clipped[:, :, Head.OVER_OPTIMISTIC].amax(2) - clipped[:, :, Head.OPTIMISTIC].amax(2)
+        scores = values if self.config.soft_cap else clipped
+        best = (scores >= scores.amax(2, keepdim=True) - TIE).double()
+        policies = (best / best.sum(2, keepdim=True)).transpose(0, 1)
+        gaps = clipped[:, Head.OVER_OPTIMISTIC].amax(1) - clipped[:, Head.OPTIMISTIC].amax(1)
         return plan, policies.cpu().numpy(), gaps.cpu().numpy()
 
     def _encoded(self, level: int) -> Array:
         level = level if self.task.problem.function_class == "linear" else 0
         if level not in self._rows:
-            states = range(self.model.states)
-            self._rows[level] = np.stack(
-                [self.task.encoder(self.env.observation_of(s), level) for s in states]
-            )
+            observations = map(self.env.observation_of, self._ever_reachable.tolist())
+            self._rows[level] = np.stack([self.task.encoder(x, level) for x in observations])
         return self._rows[level]

@@ -7,38 +7,46 @@ from typing import Any
 import gymnasium as gym
 
 from voql_torch import __version__, checkpoint
-from voql_torch.agent.learner import Learner
 from voql_torch.config import Config
 from voql_torch.errors import VOQLError
 from voql_torch.spaces.environments import AnyEnv, Environments
-from voql_torch.spaces.registry import make_env, recipe_of
-from voql_torch.spaces.task import Findings, Task, check_spaces
+from voql_torch.spaces.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
+from voql_torch.spaces.task import Findings, lengthened, match_spaces
 from voql_torch.training.arguments import Parts
+from voql_torch.training.interaction import Interaction
+from voql_torch.training.journal import Journal
 
 PathLike = str | os.PathLike[str]
 
 
-def save(path: PathLike, envs: Environments, task: Task, parts: Parts, learner: Learner) -> None:
-    state = {
+def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[str, Any]:
+    env, task, learner = interaction.envs.env, interaction.task, interaction.learner
+    recipe = recipe_of(env)
+    return {
         "library": __version__,
         "config": learner.config.to_dict(),
         "seed": learner.seed,
-        "env": recipe_of(envs.env),
+        "env": recipe,
+        "env_tuples": [] if recipe is None else tuples_in(recipe["kwargs"]),
+        "made_with": made_with(env) if recipe is None else None,
         "spaces": task.spaces,
+        "bounds": task.bounds,
         "findings": asdict(task.findings),
         "parts": parts.names(),
         "row_length": task.problem.row_length,
+        "endings": interaction.endings.state(),
+        "journal": journal.state(),
         "learner": learner.state(),
     }
-    checkpoint.write(path, state)
 
 
 class Saved:
-    """A checkpoint that has been read."""
+    """A checkpoint that has been read. `state` is given where it comes from a pickle and not from a file."""
 
-    def __init__(self, path: PathLike) -> None:
-        state = checkpoint.read(path)
+    def __init__(self, path: PathLike, state: dict[str, Any] | None = None) -> None:
+        state = checkpoint.read(path) if state is None else state
         try:
+            self.journal = Journal.of_checkpoint(state)
             self.config, self.findings = Config.from_dict(state["config"]), Findings(**state["findings"])
             self.seed, self._recipe, self._spaces = state["seed"], state["env"], state["spaces"]
             self._parts, self._row_length, self._learner = (
@@ -48,7 +56,9 @@ class Saved:
             )
         except (KeyError, TypeError, VOQLError) as error:
             raise VOQLError(f"{path} does not hold an agent that this version can read: {error}") from error
-        self._path = path
+        self._path, self._tuples = path, state.get("env_tuples")
+        self._bounds, self._endings = state.get("bounds", {}), state.get("endings", {})
+        self.made_with = self._recipe or state.get("made_with")
 
     def check_parts(self, parts: Parts) -> None:
         path, saved, given = self._path, self._parts, parts.names()
@@ -65,14 +75,22 @@ class Saved:
     def environments(self, env: "str | AnyEnv | None") -> Environments:
         """The given environment, or else the one that was trained on."""
         envs = Environments(self._rebuild(), owned=True) if env is None else Environments(env)
-        check_spaces(self._spaces, envs, str(self._path))
+        match_spaces(self._spaces, self._bounds, envs, str(self._path))
         return envs
 
-    def restore(self, learner: Learner) -> None:
+    def findings_in(self, envs: Environments, parts: Parts) -> Findings:
+        pooled = self.config.pool_levels and not (
+            parts.features is not None and parts.features.level_dependent
+        )
+        return lengthened(self.findings, envs, self.config, pooled)
+
+    def restore(self, interaction: Interaction) -> None:
+        learner, interaction.cut_is_news = interaction.learner, self.config.horizon is None
         if learner.problem.row_length != self._row_length:
             raise VOQLError(f"{self._path} was trained with features of another dimension")
         try:
             learner.restore(self._learner)
+            interaction.endings.restore(self._endings)
         except (KeyError, TypeError) as error:
             raise VOQLError(f"{self._path} is damaged: {error!r}") from error
 
@@ -81,8 +99,12 @@ class Saved:
         recipe = self._recipe
         if recipe is None or ":" in recipe["id"]:
             raise VOQLError(f"{self._path} cannot rebuild its environment: pass env=… to VOQL.load")
+        tuples = self._tuples
+        if tuples is None:
+            # Format 1 did not note them, so the registry's own arguments are the only guide.
+            tuples = tuples_in(getattr(gym.registry.get(recipe["id"]), "kwargs", {}))
         try:
-            return make_env(recipe["id"], **recipe["kwargs"])
+            return make_env(recipe["id"], **with_tuples(recipe["kwargs"], tuples))
         except VOQLError as error:
             raise VOQLError(
                 f"{self._path} cannot rebuild its environment ({error}): import its package, or pass env=…"

@@ -1,5 +1,7 @@
 """The agent that users hold."""
 
+import copy
+import pickle
 import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
@@ -10,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from voql_torch import checkpoint
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import Learner
 from voql_torch.agent.memory import check_memory
@@ -26,8 +29,11 @@ from voql_torch.training import prediction, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import Callback, EpisodeSummary
 from voql_torch.training.interaction import Interaction
+from voql_torch.training.journal import Journal, environment_text, settings_text
 from voql_torch.training.loop import play
 from voql_torch.training.saving import PathLike
+from voql_torch.training.shield import shielded
+from voql_torch.training.stateless import StateWatch
 
 if TYPE_CHECKING:
     from voql_torch.logs.logger import Logger
@@ -43,6 +49,7 @@ class VOQL:
         trunk: a module to train under the heads in place of the default one. The agent trains a copy.
         features: makes the function class linear in these.
         oracle: replaces the oracle that `config.bonus` names.
+        exact_regret: whether to work out each episode's regret, if the environment has a model.
     """
 
     config: Config
@@ -54,8 +61,10 @@ class VOQL:
     task: Task
     learner: Learner
     interaction: Interaction
+    journal: Journal
     logger: "Logger | None"
 
+    @shielded
     def __init__(
         self,
         env: "str | AnyEnv",
@@ -67,10 +76,14 @@ class VOQL:
         trunk: nn.Module | None = None,
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
+        exact_regret: bool = True,
     ) -> None:
         seed = secrets.randbits(31) if seed is None else coerce("seed", seed, Count)
         config = coerce("config", config, Config | None) or Config()
-        self._build(Environments(env), config, seed, device, Parts(trunk, features, oracle), None)
+        self._build(
+            Environments(env), config, seed, device, Parts(trunk, features, oracle), None, exact_regret
+        )
+        self.journal = Journal(settings_text(seed, config.to_dict()), environment_text(self.env))
         self._open_log(tensorboard_log, loaded=False)
 
     def _build(
@@ -81,6 +94,7 @@ class VOQL:
         device: str | torch.device,
         parts: Parts,
         findings: Findings | None,
+        exact_regret: bool,
     ) -> None:
         self.config, self.seed, self.device, self.envs = config, seed, find_device(device), envs
         self.task = Task(envs, config, parts.features, parts.trunk is not None, findings)
@@ -90,7 +104,9 @@ class VOQL:
             # The first plan calls the trunk: one that does not fit fails now, and lazy layers draw weights.
             with seeded_torch(self.device, seed, "lazy layers"):
                 _ = self.learner.planner.plan
-        self._parts, self.interaction = parts, Interaction(envs, self.task, self.learner)
+        self._parts, self._exact_regret = parts, coerce("exact_regret", exact_regret, bool)
+        self.interaction = Interaction(envs, self.task, self.learner, self._exact_regret)
+        self._watch = StateWatch(self.task.findings.horizon)
         self._sampler = np.random.default_rng(derive(seed, "predict"))
 
     def _open_log(self, folder: PathLike | None, loaded: bool) -> None:
@@ -111,10 +127,12 @@ class VOQL:
         return self.learner.tally.steps
 
     @property
+    @shielded
     def policy(self) -> Policy:
         """The deployed policy, a frozen `nn.Module`: `policy(agent.encode(obs), levels)` gives its values."""
         return self.learner.deployment.policy()
 
+    @shielded
     def encode(self, observation: Any, level: int = 0) -> Tensor:
         """One observation or a batch as the rows that `policy` takes, (n, row length)."""
         return torch.as_tensor(prediction.encode(self.task, observation, level), device=self.device)
@@ -154,12 +172,13 @@ class VOQL:
 
     def act(self, observation: Any, info: Info = None) -> Any:
         """The exploring action, for a loop of your own. With a vector, all arguments are batches."""
-        return self.interaction.act(observation, info)
+        return self.interaction.act(observation, self.envs.standard(info))
 
     def observe(
         self, reward: Any, next_observation: Any, terminated: Any, truncated: Any, info: Info = None
     ) -> None:
         """Takes the result of the step after `act`, and plans when a plan is due."""
+        info = self.envs.standard(info)
         self._report(self.interaction.observe(reward, next_observation, terminated, truncated, info))
 
     def add_episode(
@@ -173,6 +192,7 @@ class VOQL:
         """Warm-starts from a logged episode of n steps, with its n + 1 observations and their masks."""
         self.interaction.replay(observations, actions, rewards, bool(terminated), action_masks)
 
+    @shielded
     def predict(
         self,
         observation: Any,
@@ -186,18 +206,25 @@ class VOQL:
         Pass `state` back at each step: it carries each episode's level and repeats. None, or a true
         `episode_start`, begins an episode.
         """
-        rng = None if deterministic else self._sampler
-        return prediction.predict(
-            self.policy, self.task, observation, state, episode_start, action_masks, rng
-        )
+        policy = self.policy
 
+        def act(state: prediction.State | None, rng: np.random.Generator | None = None) -> Any:
+            return prediction.predict(policy, self.task, observation, state, episode_start, action_masks, rng)
+
+        result = act(state, None if deterministic else self._sampler)
+        greedy = (lambda carried: result if carried is None else act(carried)) if deterministic else act
+        self._watch.see(state, episode_start, self.num_timesteps, greedy)
+        return result
+
+    @shielded
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. An open episode counts as truncated after loading."""
         if self.logger is not None:
             self.logger.flush()
-        saving.save(path, self.envs, self.task, self._parts, self.learner)
+        checkpoint.write(path, saving.state_of(self.interaction, self._parts, self.journal))
 
     @classmethod
+    @shielded
     def load(
         cls,
         path: PathLike,
@@ -208,6 +235,7 @@ class VOQL:
         trunk: nn.Module | None = None,
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
+        exact_regret: bool = True,
     ) -> Self:
         """An agent that predicts, and learns on exactly where it stopped.
 
@@ -215,13 +243,41 @@ class VOQL:
             env: may be left out if it was registered and had no wrappers of your own.
             trunk, features, oracle: pass again whichever of them the agent was made with.
         """
-        saved, parts, agent = saving.Saved(path), Parts(trunk, features, oracle), cls.__new__(cls)
-        saved.check_parts(parts)
-        agent._build(saved.environments(env), saved.config, saved.seed, device, parts, saved.findings)
-        saved.restore(agent.learner)
+        agent = cls.__new__(cls)
+        agent._restore(saving.Saved(path), env, device, Parts(trunk, features, oracle), exact_regret)
         agent._open_log(tensorboard_log, loaded=True)
         return agent
 
+    def _restore(
+        self, saved: saving.Saved, env: Any, device: str | torch.device, parts: Parts, exact_regret: bool
+    ) -> None:
+        saved.check_parts(parts)
+        envs = saved.environments(env)
+        self._build(
+            envs, saved.config, saved.seed, device, parts, saved.findings_in(envs, parts), exact_regret
+        )
+        saved.restore(self.interaction)
+        self.journal, self.logger = saved.journal, None
+
+    @shielded
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what `save` would write, with the environment and the user's parts, but no log."""
+        # As bytes, or multiprocessing would move each tensor into shared memory.
+        saved = pickle.dumps(saving.state_of(self.interaction, self._parts, self.journal))
+        return {"saved": saved, "arguments": (self.env, self.device, self._parts, self._exact_regret)}
+
+    @shielded
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._restore(saving.Saved("the pickled agent", pickle.loads(state["saved"])), *state["arguments"])
+
+    @shielded
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Everything but the log, which stays with the original."""
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self) | {"logger": None}, memo))
+        return twin
+
+    @shielded
     def close(self) -> None:
         """Ends the TensorBoard log, and closes the environment if the agent made it."""
         if self.logger is not None:
@@ -229,9 +285,11 @@ class VOQL:
             self.logger = None
         self.envs.close()
 
+    @shielded
     def _report(self, ended: list[Episode]) -> list[EpisodeSummary]:
         summaries, meter = [], self.interaction.regret
         for episode in ended:
+            self.journal.add(episode.level, episode.total)
             regret = None if meter is None else meter.of(episode)
             summaries.append(
                 EpisodeSummary(

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from voql_torch.errors import VOQLError
+from voql_torch.files import EVENT_FILES
 from voql_torch.logs.events import read_scalars
-from voql_torch.runs.folder import EVENT_FILES, RunFolder
+from voql_torch.runs.folder import RunFolder
 from voql_torch.runs.settings import RunSettings
 from voql_torch.runs.statistics import Floats, bootstrap_interval, interquartile_mean
 
@@ -22,6 +24,7 @@ METRICS = {
     "cumulative regret": "regret/cumulative",
 }
 _POINTS = 100
+COLUMNS = ("env", "settings", "metric", "runs", "step", "iqm", "low", "high")
 
 
 @dataclass(frozen=True)
@@ -56,12 +59,17 @@ def find_curves(paths: Sequence[Path]) -> list[Curve]:
 def to_csv(curves: Sequence[Curve]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["env", "settings", "metric", "runs", "step", "iqm", "low", "high"])
+    writer.writerow(COLUMNS)
     for curve in curves:
         for step, *values in zip(curve.steps, curve.iqm, curve.low, curve.high, strict=True):
             numbers = [int(step), *(f"{value:.7g}" for value in values)]
-            writer.writerow([curve.env, curve.label, curve.metric, curve.runs, *numbers])
+            writer.writerow([_inert(curve.env), _inert(curve.label), curve.metric, curve.runs, *numbers])
     return text.getvalue()
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet runs a cell that begins with one of these signs. Some begin a cell at ; or a tab."""
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+@-])", r"\1'", text)
 
 
 def _align(series: list[Floats]) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Sequence
 
 from voql_torch.errors import VOQLError
-from voql_torch.runs.curves import METRICS, Curve
+from voql_torch.plots.curves import METRICS, Curve
 
 _LINES = ("-", "--", "-.")
 """They differ as well as the colours, since curves often coincide at the optimum."""

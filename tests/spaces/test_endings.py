@@ -1,0 +1,123 @@
+"""Time limits: those reported as terminations, and those longer than the agent was trained with."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+from gymnasium.wrappers import TimeLimit
+from toy_tasks import Counter, small
+
+from voql_torch import VOQL, Config, evaluate
+from voql_torch.agent.learner import Learner
+from voql_torch.spaces.endings import Endings, Trail
+
+SWING = [[np.sin(t), np.cos(t)] for t in range(21)]
+
+
+def judged(endings, observations, last_reward=-1.0, reported=True):
+    rows = np.array(observations, np.float32).reshape(len(observations), -1)
+    trail = Trail(rows[0])
+    for length, row in enumerate(rows[1:-1], 1):
+        assert not endings.terminated(False, length, trail, row, -1.0)
+    return endings.terminated(reported, len(rows) - 1, trail, rows[-1], last_reward)
+
+
+@pytest.mark.filterwarnings("ignore:the environment reports")
+@pytest.mark.parametrize(
+    ("observations", "last_reward", "real"),
+    [
+        pytest.param([0, 1, 0, 1, 0], -1, False, id="states recur"),
+        pytest.param(SWING, -1, False, id="a swing goes on"),
+        pytest.param([0, 1, 0, 1, 0], 5, True, id="a prize"),
+        pytest.param([0, 1, 0, 1, 7], -1, True, id="a final state"),
+        pytest.param([0, 1, 2, 3, 3], -1, True, id="the last state is shown again"),
+        pytest.param([0, 1, 2, 3, 0], -1, True, id="the first state is shown again"),
+        pytest.param([[*x, t / 20] for t, x in enumerate(SWING)], -1, True, id="a clock"),
+        pytest.param([*np.eye(20), np.zeros(20)], -1, True, id="one-hot levels"),
+        pytest.param([0, 0], -1, True, id="a bandit"),
+    ],
+)
+def test_a_termination_at_the_limit(observations, last_reward, real):
+    assert judged(Endings(len(observations) - 1, False), observations, last_reward) == real
+
+
+def test_an_environment_that_truncates_is_taken_at_its_word():
+    endings = Endings(20, False)
+    judged(endings, SWING, reported=False)
+    assert judged(endings, SWING)
+
+
+def test_a_limit_that_is_not_declared_must_repeat_and_is_remembered():
+    endings = Endings(200, False)
+    with pytest.warns(UserWarning, match="limit of 20 steps as terminated"):
+        assert [judged(endings, SWING) for _ in range(3)] == [True, True, False]
+    loaded = Endings(200, False)
+    loaded.restore(endings.state())
+    assert [judged(loaded, SWING[:18]), judged(loaded, SWING)] == [True, False]
+
+
+class Timed(gym.Env):
+    """It flips between two states, and says `terminated` after four steps."""
+
+    observation_space, action_space, max_steps = Discrete(2), Discrete(2), 4
+
+    def reset(self, *, seed=None, options=None):
+        self.time = 0
+        return 0, {}
+
+    def step(self, action):
+        self.time += 1
+        return self.time % 2, -1.0, self.time == 4, False, {}
+
+
+@pytest.mark.filterwarnings("ignore:the environment reports")
+@pytest.mark.parametrize(
+    ("make", "config", "real"),
+    [
+        (Timed, Config(), False),
+        (lambda: gym.vector.SyncVectorEnv([Timed] * 2), Config(), False),
+        (Timed, Config(pool_levels=False), True),
+        (lambda: gym.make("voql/DeepSea-v0", size=4), Config(), True),
+    ],
+)
+def test_what_the_learner_is_told(make, config, real, monkeypatch):
+    told, record = [], Learner.record
+
+    def spy(self, episode, reward, row, mask, terminated, ended):
+        told.extend([terminated] * ended)
+        record(self, episode, reward, row, mask, terminated, ended)
+
+    monkeypatch.setattr(Learner, "record", spy)
+    VOQL(make(), config, seed=0).learn(16)
+    assert told == [real] * 4
+
+
+def declaring(steps):
+    env = Counter(steps, terminated=False, truncated=True)
+    env.observation_space, env.max_steps = Box(0, 1000, ()), steps
+    return env
+
+
+def test_evaluation_plays_to_a_longer_declared_limit_and_says_when_it_cuts():
+    agent = VOQL(declaring(3), small(), seed=0)
+    assert evaluate(agent, declaring(210), 1).lengths == [210]
+    endless = declaring(None)
+    with pytest.warns(UserWarning, match="cut an episode at 200 steps"):
+        evaluate(agent, endless, 1)
+    with pytest.warns(UserWarning, match="cut an episode at 3 steps.*horizon"):
+        evaluate(VOQL(declaring(3), small(horizon=3)), declaring(9), 1)
+
+
+@pytest.mark.filterwarnings("ignore:a budget")
+def test_a_loaded_agent_takes_up_a_longer_limit(tmp_path):
+    def lengths(config, env):
+        VOQL(TimeLimit(Counter(None), 4), config, seed=0).learn(8).save(tmp_path / "a")
+        found = []
+        VOQL.load(tmp_path / "a", env).learn(12, callback=lambda _, episode: found.append(episode.length))
+        return found
+
+    assert lengths(Config(), TimeLimit(Counter(None), 6)) == [6, 6]
+    with pytest.warns(UserWarning, match="planning for the horizon of 4"):
+        assert lengths(Config(pool_levels=False), TimeLimit(Counter(None), 6)) == [6, 6]
+    with pytest.warns(UserWarning, match="cut at the agent's horizon of 4"):
+        assert lengths(Config(), Counter(None)) == [4, 4, 4]

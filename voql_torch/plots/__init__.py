@@ -1,0 +1,1 @@
+"""Learning curves across runs, as a table and as a figure."""

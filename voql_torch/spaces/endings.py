@@ -1,0 +1,104 @@
+"""Recognises a time limit that the environment reports as a termination.
+
+Taken at its word, each such ending would be a place where rewards stop, or costs do, at any time.
+"""
+
+from collections import deque
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from voql_torch.errors import warn
+from voql_torch.spaces.observations import Row
+
+SHORTEST_LIMIT = 16
+"""Shorter episodes count as timed out only at a declared limit, and in a state seen before."""
+STREAK = 3
+"""A limit that is not declared must end this many episodes in a row."""
+_REMEMBERED = 1000
+
+
+class Trail:
+    """The latest observations in which one episode acted, and the rewards that followed."""
+
+    def __init__(self, first: Row) -> None:
+        self.rows = deque([first], maxlen=_REMEMBERED)
+        self.rewards: deque[float] = deque(maxlen=_REMEMBERED)
+
+
+@dataclass
+class _Evidence:
+    survived: int = 0
+    """The most steps that an episode took without terminating."""
+    last: int = 0
+    """The length of the last episode that terminated."""
+    streak: int = 0
+    """How many in a row had that length."""
+    found: int = 0
+    """The length that has proved to be a time limit."""
+
+
+class Endings:
+    """A termination is a time limit if all of these hold.
+
+    - It comes at a limit that is declared, or that ends episode after episode, and none has outlived it.
+    - The last step pays like the others, so it is no prize or verdict.
+    - In this episode or an earlier one, the last observations are like those from which it went on. They
+      are not in a task that shows the time, or has a final state, as DeepSea does.
+
+    Args:
+        limit: the declared limit. None turns the judgement off.
+        pictures: whether observations hold pictures, whose whole numbers are not codes.
+    """
+
+    def __init__(self, limit: int | None, pictures: bool) -> None:
+        self._limit, self._pictures, self._evidence = limit, pictures, _Evidence()
+
+    def terminated(self, reported: bool, length: int, trail: Trail, row: Row, reward: float) -> bool:
+        """Whether step number `length`, which led to `row`, really terminated. It joins the trail."""
+        if self._limit is None:
+            return reported
+        evidence = self._evidence
+        if reported:
+            evidence.streak, evidence.last = 1 + evidence.streak * (evidence.last == length), length
+        real = reported and not (
+            length > max(1, evidence.survived) and self._timed_out(length, trail, row, reward)
+        )
+        evidence.survived = max(evidence.survived, length - reported)
+        trail.rows.append(row)
+        trail.rewards.append(reward)
+        return real
+
+    def state(self) -> dict[str, Any]:
+        return asdict(self._evidence)
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._evidence = _Evidence(**state)
+
+    def _timed_out(self, length: int, trail: Trail, row: Row, reward: float) -> bool:
+        evidence = self._evidence
+        repeated = evidence.streak >= STREAK and length >= SHORTEST_LIMIT
+        at_limit = repeated or length in (self._limit, evidence.found)
+        if not at_limit or min(trail.rewards) == max(trail.rewards) != reward:
+            return False
+        if evidence.found != length and self._looks_unfinished(np.stack([*trail.rows, row])):
+            evidence.found = length
+            warn(
+                f"the environment reports its time limit of {length:,} steps as terminated: "
+                "it is taken as truncated"
+            )
+        return evidence.found == length
+
+    def _looks_unfinished(self, rows: Row) -> bool:
+        if all((rows[:end] == rows[end]).all(1).any() for end in (-2, -1)):
+            return True
+        if len(rows) <= SHORTEST_LIMIT or not (self._pictures or (rows % 1).any()):
+            return False
+        return not (_shows_time(rows) or _shows_time(rows[:-1]))
+
+
+def _shows_time(rows: Row) -> bool:
+    """Whether some number only ever moved one way, and moved in the last step."""
+    one_way = (rows[1:] >= rows[:-1]).all(0) | (rows[1:] <= rows[:-1]).all(0)
+    return bool((one_way & (rows[-1] != rows[-2])).any())

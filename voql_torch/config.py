@@ -60,9 +60,9 @@ class Config:
 
     switch_threshold: NonNegative = 1.0
     """u_t is this over √t or, with `scale`, this times the paper's u_t."""
-    switch_budget: Annotated[float, Range(0, ends="[]")] = 1.5
+    switch_budget: Annotated[float, Range(0, ends="[]")] = math.inf
     """At most this times min(√t, t/18) of t episodes switch. 0 is no switch, and inf leaves it to u_t."""
-    headroom: Positive = 1000.0
+    headroom: Positive = 1.0
     """How far f_2's cap lies above f_1's. Far above, f_2 leads to whatever is noisy and little tried."""
 
     # Planning.
@@ -86,7 +86,7 @@ class Config:
 
     greedy_ceiling: bool = True
     """Hold its value to what the best rewards so far could earn."""
-    trace: Annotated[float, Range(0, 1, "[]")] = 0.8
+    trace: Annotated[float, Range(0, 1, "[]")] = 0.7
     """Where the pairs have no one-hot features, it backs up Watkins's λ-returns, with this λ."""
     damp_outliers: bool = True
     """There it also gives less weight to states that lie far from the rest."""
@@ -104,7 +104,7 @@ class Config:
     """By default a table for small discrete spaces and one-hot vectors, and otherwise neural."""
     trunk_features: PositiveInt = 32
     """The default trunk's outputs."""
-    trunk_steps: Count = 64
+    trunk_steps: Count | None = None
     """The most Adam steps on the trunk before each plan."""
     learning_rate: Positive = 2e-3
     """Adam's."""
@@ -117,6 +117,13 @@ class Config:
     By default it follows the length of the better episodes and the amount of data."""
     table_scale: NonNegative = 0.05
     """Where observations recur, each pair also gets a one-hot feature of this length."""
+
+    trust: Annotated[float, Range(0, 1, "[]")] | None = None
+    hold: PositiveInt | None = None
+    history: bool = True
+    replay_ratio: Positive = 16.0
+    buffer_steps: Annotated[int, Range(64)] = 500_000
+    random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
 
     # The paper's constants.
 
@@ -195,6 +202,8 @@ _LITERAL: dict[str, Any] = {
     "trial_every": 0,
     "repeat_penalty": 0.0,
     "action_scale": 1.0,
-    "table_scale": 0.0,
+    "trust": 0.0,
+    "hold": 1,
+    "history": False,
 }
 """Every departure from the paper, undone."""

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from voql_torch import VOQL, Config, evaluate
-from voql_torch.agent.deployment import Candidate
-from voql_torch.agent.loops import Loops, Visits
-from voql_torch.agent.returns import task_length, without_deadline
+from voql_torch.acting.deployment import Candidate
+from voql_torch.acting.loops import Loops, Visits
 from voql_torch.bonus import EllipticalBonus
 from voql_torch.core import Head
+from voql_torch.experience.returns import task_length, without_deadline
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4}
 

@@ -6,10 +6,10 @@ import torch
 
 from voql_torch import VOQL, Config
 from voql_torch.agent.quick import QuickPlan
-from voql_torch.agent.returns import returns_to_go
-from voql_torch.agent.store import Store
 from voql_torch.bonus import EllipticalBonus
 from voql_torch.core.regression import Design, LeastSquares
+from voql_torch.experience.returns import returns_to_go
+from voql_torch.experience.store import Store
 from voql_torch.features.table import TableIndex
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4, "horizon": 20}

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from voql_torch.features.inputs import Inputs
-from voql_torch.features.layout import Layout
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.training import Lesson, train_trunk
+from voql_torch.spaces.layout import Layout
 
 
 def numbers(count):

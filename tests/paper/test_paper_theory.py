@@ -9,8 +9,8 @@ import torch
 from paper.harness import feature_array, make_agent, noisy_table, play, read_plan, small_linear
 
 from voql_torch import Config
-from voql_torch.agent.radii import paper_constants
 from voql_torch.core import eluder_dimension, paper_variance
+from voql_torch.planning.radii import paper_constants
 
 EPISODES = 300
 ROUNDING = 1e-5

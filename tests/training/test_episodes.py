@@ -9,7 +9,7 @@ from gymnasium.wrappers import TransformObservation, TransformReward
 from toy_tasks import Counter, Sampler, Walk, fingerprint, own_loop, small, transitions
 
 from voql_torch import VOQL, Config, VOQLError, evaluate
-from voql_torch.agent.seeding import derive
+from voql_torch.seeding import derive
 
 
 def values(agent, observation):

@@ -1,7 +1,6 @@
 """Algorithm 1's backward pass."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Literal
 
@@ -9,107 +8,53 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from voql_torch.core.greedy import Greedy
 from voql_torch.core.heads import Head, Heads
+from voql_torch.core.optimism import Bounds
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.targets import Targets
 
 SecondMoment = Literal["residual", "optimistic", "over_optimistic"]
 VALUE_HEADS = 4
 """The heads before `Head.SECOND_MOMENT`, which are backed up."""
-UPPER = slice(2)
-"""The optimistic and the over-optimistic head."""
+StateValues = Callable[[Tensor, Tensor], Tensor]
+"""From the action values (4, A, S) and the targets that they were fitted to (4, P), to the states' (4, S)."""
 
 
-@dataclass(frozen=True)
-class Optimism:
-    """Turns the widths into what each value head adds to its fit.
-
-    f_1 = f̂_1 + b_1 + ε,   f_2 = f̂_2 + 2 b_1 + b_2 + 3ε,   f_−2 = f̂_−2 − b_2 − ε.
-    The greedy head adds nothing.
-    """
-
-    optimistic: float
-    """b_1 is this times the weighted width."""
-    outer: float
-    """b_2 is this times the unweighted width."""
-    epsilon: float = 0.0
-    soft_caps: tuple[float, float] | None = None
-    """If given, b_1 becomes min(b_1, 1)·(cap_1 − f̂_1) in f_1, and 2 b_1 likewise in f_2, with its own cap.
-
-    Added up over many levels, plain bonuses take every state to the cap, and a flat value shows no way to
-    the unexplored pairs. This form leaves the cap to those pairs alone.
-    """
-
-    def terms(self, widths: Tensor) -> tuple[Tensor | None, Tensor]:
-        """From (n, 2, A) widths: any factors on f̂_1 and f̂_2, (n, 2, A), and the terms added, (n, 4, A)."""
-        b1, b2, epsilon = self.optimistic * widths[:, 0], self.outer * widths[:, 1], self.epsilon
-        inner, gain = torch.stack([b1, 2 * b1], 1), None
-        if self.soft_caps is not None:
-            share = inner.clamp(max=1)
-            inner, gain = share * share.new_tensor(self.soft_caps)[:, None], 1 - share
-        added = [inner[:, 0] + epsilon, inner[:, 1] + b2 + 3 * epsilon, -b2 - epsilon, torch.zeros_like(b1)]
-        return gain, torch.stack(added, 1)
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """For each value head, (4,): what it is shrunk toward, and where it is clipped."""
-
-    prior: Tensor
-    lowest: Tensor
-    highest: Tensor
-    best_rewards: tuple[float, float] | None = None
-    """Of a step that goes on, and of one that terminates. If given, the greedy value is held to what they
-    could earn: approximation errors otherwise feed on each other until every state is at the cap."""
-
-    def clip(self, values: Tensor) -> Tensor:
-        """Clips (..., 4, n). In the paper f_1 ≤ 1, f_2 ≤ 2 and f_−2 ≥ 0."""
-        return values.clamp(self.lowest[:, None], self.highest[:, None])
+def best_action_values(action_values: Tensor, targets: Tensor) -> Tensor:
+    """f(x) = max_a f(x, a)."""
+    return action_values.amax(1)
 
 
 class Level:
     """One level's data, factorised. With pooled data, one object serves every level.
 
     Args:
-        regressions: weighted by 1/σ̄², and unweighted.
-        targets: averaged under the same two weightings.
-        widths: (S, 2, A), of the same two.
+        regressions: one for each value head. f̂_1's has the weights 1/σ̄², and those of f̂_2 and f̂_−2 none.
+        targets: averaged with those weights, and without.
+        prior: (S, 4, A), what each head predicts without data.
+        terms: from `Optimism.terms`.
         allowed: (S, A), the action masks.
-        greedy: by default plain fitted Q-iteration, unweighted.
     """
 
     def __init__(
         self,
-        regressions: tuple[LeastSquares, LeastSquares],
+        regressions: Sequence[LeastSquares],
         targets: tuple[Targets, Targets],
-        widths: Tensor,
-        allowed: Tensor,
-        optimism: Optimism,
         prior: Tensor,
-        greedy: Greedy | None = None,
+        terms: tuple[Tensor, Tensor],
+        allowed: Tensor,
+        state_values: StateValues = best_action_values,
     ) -> None:
-        self.weighted, self.unweighted = regressions
+        self.unweighted, self.state_values = regressions[Head.OVER_OPTIMISTIC], state_values
         self.weighted_targets, self.targets = targets
-        self.design: Design = self.weighted.design
-        self._prior, self.greedy = prior[:, None], greedy or Greedy(self.unweighted)
-        of_heads = self.weighted, self.unweighted, self.unweighted, self.greedy.regression
-        self._table_share = torch.stack([regression.table_share for regression in of_heads])
-        self._solves = [(regression, len(list(run))) for regression, run in groupby(of_heads)]
-        gain, bonus = optimism.terms(widths)
+        self.design: Design = self.unweighted.design
+        self.prior = prior[self.design.state, :, self.design.action].T
+        self._table_share = torch.stack([regression.table_share for regression in regressions])
+        self._solves = [(regression, len(list(run))) for regression, run in groupby(regressions)]
         # `regress` leaves the prior out of its fitted values, so it is added here, once for all levels.
-        bonus += self._prior
-        if gain is not None:
-            bonus[:, UPPER] += (gain - 1) * self._prior[UPPER]
-        bonus[:, Head.GREEDY] -= self.greedy.caution * (self.design.slots < 0)
-        self._gain = None if gain is None else gain.permute(1, 2, 0).contiguous()
-        self._bonus = bonus.masked_fill(~allowed[:, None], -torch.inf).permute(1, 2, 0).contiguous()
-
-    def add_bonuses(self, fitted: Tensor) -> Tensor:
-        """In place, (4, A, S). A masked action gets −∞."""
-        if self._gain is not None:
-            fitted[UPPER].mul_(self._gain)
-        return fitted.add_(self._bonus)
+        gain, added = terms
+        added = torch.addcmul(added, gain, prior).masked_fill(~allowed[:, None], -torch.inf)
+        self._gain, self._added = (term.permute(1, 2, 0).contiguous() for term in (gain, added))
 
     def regression_targets(self, next_values: Tensor) -> Tensor:
         """r + f_j(x′) for the four value heads: (4, S′) -> (4, P)."""
@@ -119,27 +64,27 @@ class Level:
         return targets
 
     def regress(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Fits f̂_1 with the weights 1/σ̄², f̂_2 and f̂_−2 without, and the greedy head.
+        """Fits f̂_1, f̂_2, f̂_−2 and the greedy head by least squares.
 
         Returns the dense weights (4, B, d), the table's entries (4, P) and the fitted values (4, A, S),
         all as differences from the prior.
         """
-        design, targets = self.design, targets - self._prior
+        design, targets = self.design, targets - self.prior
         if not design.blocks:
             table = self._table_share * targets
             return targets.new_empty(VALUE_HEADS, len(design.sizes), 0), table, design.spread(table)
         parts = targets.split([heads for _, heads in self._solves])
         weight = torch.cat([fit.solve(part) for (fit, _), part in zip(self._solves, parts, strict=True)])
-        fitted = design.predict(weight)
-        if not design.table_scale:
-            return weight, targets[:, :0], fitted
-        table = self._table_share * (targets - design.at_pairs(fitted))
-        return weight, table, fitted.add_(design.spread(table))
+        return weight, targets[:, :0], design.predict(weight)
+
+    def add_bonuses(self, fitted: Tensor) -> Tensor:
+        """f̂_j -> f_j, before clipping, (4, A, S). A masked action gets −∞."""
+        return torch.addcmul(self._added, self._gain, fitted)
 
 
 def backward_pass(
     levels: Sequence[Level],
-    final_states: int,
+    values: Tensor,
     bounds: Bounds,
     second_moment: SecondMoment,
     tolerance: float = 0.0,
@@ -148,7 +93,7 @@ def backward_pass(
 
     Args:
         levels: the data of each level. Successors index the states of the level after.
-        final_states: how many states the last level's successors index.
+        values: (4, S), f^{H+1} at the last level's successors. In the paper it is 0.
         second_moment: ĝ's target: (r + f_1(x′))², (r + f_2(x′))², or (r + f_1(x′) − f̂_1(x, a))².
         tolerance: with pooled data, the pass ends once no value moves by this much, and the levels
             before share the last heads fitted.
@@ -156,43 +101,30 @@ def backward_pass(
     Returns:
         The heads, and the unweighted mean squared error of each head at the first level fitted, (5,).
     """
-    values = bounds.prior.new_zeros(VALUE_HEADS, final_states)  # f^{H+1} = 0
-    weights, tables, later, attainable = [], [], [], 0.0
+    weights, tables, later = [], [], []
     for level in reversed(levels):
         next_values = values
         targets = level.regression_targets(next_values)
         weight, table, fitted = level.regress(targets)
-        values = level.add_bonuses(fitted).amax(1)
-        if level.greedy.trace:
-            level.greedy.follow(values[Head.GREEDY], fitted[Head.GREEDY], targets[Head.GREEDY])
-        values = bounds.clip(values)
-        if bounds.best_rewards is not None:
-            on_the_way, at_the_end = bounds.best_rewards
-            attainable = max(at_the_end, on_the_way + level.targets.discount * attainable)
-            values[Head.GREEDY].clamp_(max=attainable)
+        values = bounds.clip(level.state_values(level.add_bonuses(fitted), targets))
         weights.append(weight)
         tables.append(table)
         later.append(next_values[int(second_moment == "over_optimistic")].clone())
-        if tolerance and len(weights) % 4 == 0 and _settled(values, next_values, tolerance):
+        if tolerance and len(weights) % 4 == 0 and torch.allclose(values, next_values, 0, tolerance):
             break
 
+    heads = _stacked(weights[::-1], tables[::-1], bounds.prior)
     fitted_levels = levels[len(levels) - len(weights) :]
-    size = max(table.shape[1] for table in tables) + 1
-    heads = Heads(
-        pad(torch.stack(weights[::-1]), (0, 0, 0, 0, 0, 1)),
-        pad(bounds.prior, (0, 1)),
-        torch.stack([pad(table, (0, size - table.shape[1], 0, 1)) for table in tables[::-1]]),
-    )
-    heads.table[:, Head.GREEDY, -1] = -level.greedy.caution
     moment_error = _fit_second_moments(heads, fitted_levels, later[::-1], second_moment == "residual")
-    errors = _squared_errors(fitted_levels[0], next_values, _fitted(heads, level, 0, slice(VALUE_HEADS)))
+    errors = _squared_errors(level, next_values, _fitted(heads, level, 0, slice(VALUE_HEADS)) + level.prior)
     return heads, torch.cat([errors.sum(1), moment_error[None]]) / max(1, errors.shape[1])
 
 
-def _settled(values: Tensor, next_values: Tensor, tolerance: float) -> bool:
-    """f_2 is left out: wherever there is a cycle, it goes on gathering bonuses up to its cap."""
-    heads = [Head.OPTIMISTIC, Head.OVER_PESSIMISTIC, Head.GREEDY]
-    return torch.allclose(values[heads], next_values[heads], rtol=0, atol=tolerance)
+def _stacked(weights: list[Tensor], tables: list[Tensor], prior: Tensor) -> Heads:
+    """Each level's value heads, with room for ĝ."""
+    size = max(table.shape[1] for table in tables) + 1
+    table = torch.stack([pad(table, (0, size - table.shape[1], 0, 1)) for table in tables])
+    return Heads(pad(torch.stack(weights), (0, 0, 0, 0, 0, 1)), pad(prior, (0, 1)), table)
 
 
 def _fit_second_moments(heads: Heads, levels: Sequence[Level], later: list[Tensor], residual: bool) -> Tensor:
@@ -205,20 +137,22 @@ def _fit_second_moments(heads: Heads, levels: Sequence[Level], later: list[Tenso
         level, span = levels[first], slice(first, first + batch)
         next_values = torch.stack(later[span])
         if residual:
-            targets = _squared_errors(level, next_values, _fitted(heads, level, span, Head.OPTIMISTIC))
+            fitted = _fitted(heads, level, span, Head.OPTIMISTIC) + level.prior[Head.OPTIMISTIC]
+            targets = _squared_errors(level, next_values, fitted)
         else:
             targets = level.targets.mean_square(next_values)
-        weight, table = level.unweighted.fit(targets)
-        heads.weight[span, Head.SECOND_MOMENT] = weight
-        if level.design.table_scale:
-            heads.table[span, Head.SECOND_MOMENT, : table.shape[1]] = table
+        if level.design.blocks:
+            heads.weight[span, Head.SECOND_MOMENT] = level.unweighted.solve(targets)
+        else:
+            heads.table[span, Head.SECOND_MOMENT, : targets.shape[1]] = level.unweighted.table_share * targets
     return (_fitted(heads, level, slice(1), Head.SECOND_MOMENT)[0] - targets[0]).square().sum()
 
 
 def _fitted(heads: Heads, level: Level, index: int | slice, head: int | slice) -> Tensor:
-    """The fitted values at the pairs, of several heads of one level or one head of several: (K, P)."""
-    values = level.unweighted.dense_fit(heads.weight[index, head]) + heads.offset[head, None]
-    return values + heads.table[index, head, : values.shape[1]] if level.design.table_scale else values
+    """Several heads of one level, or one head of several, at the pairs and less the prior: (K, P)."""
+    if level.design.blocks:
+        return level.unweighted.dense_fit(heads.weight[index, head])
+    return heads.table[index, head, : len(level.design.state)]
 
 
 def _squared_errors(level: Level, next_values: Tensor, fitted: Tensor) -> Tensor:

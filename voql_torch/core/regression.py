@@ -107,8 +107,7 @@ def weighted_least_squares(features: Tensor, targets: Tensor, weights: Tensor, r
 class Design:
     """The S states at which a level's heads are read, and the P distinct pairs on which they are fitted.
 
-    A pair's features are `dense` followed by a one-hot code of the pair, of length `table_scale`.
-    A table has only the code (d = 0), and a linear class only the dense part (`table_scale` = 0).
+    A table has no dense features (d = 0), and a one-hot code for each pair in their place.
     """
 
     dense: Tensor
@@ -119,7 +118,6 @@ class Design:
     """(P,)."""
     action: Tensor
     """(P,), in ascending order."""
-    table_scale: float
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -163,10 +161,7 @@ class Design:
 
 
 class LeastSquares:
-    """Ridge regression on a design, with the one-hot part eliminated exactly.
-
-    A pair of total weight w, whose own entry has prior variance v = table_scale²/ridge, counts in the
-    dense part with weight w/(1 + vw). Its entry then takes the share vw/(1 + vw) of what is left over.
+    """Ridge regression on a design. In a table, a pair's entry is `table_share` of its mean target.
 
     Args:
         action_scale: ρ. Action a's weights are √(1 − ρ²)·θ + ρ·θ_a, with one θ for all. Fitted apart
@@ -175,11 +170,9 @@ class LeastSquares:
     """
 
     def __init__(self, design: Design, weights: Tensor, ridge: float, action_scale: float = 1.0) -> None:
-        self.design, self.ridge = design, ridge
-        self.entry_variance = design.table_scale**2 / ridge
-        self.dense_share = 1 / (1 + self.entry_variance * weights.double())
-        self.table_share = (1 - self.dense_share).to(design.dense.dtype)
-        blocks = list(zip(design.blocks, (weights * self.dense_share).split(design.sizes), strict=False))
+        self.design, self.weights, self.ridge = design, weights, ridge
+        self.table_share = (weights / (weights + ridge)).to(design.dense.dtype)
+        blocks = list(zip(design.blocks, weights.split(design.sizes), strict=False))
         self._grams = [_gram(rows, w) for rows, w in blocks]
         self._blocks = blocks
         self._sharing: Tensor | None = None
@@ -207,23 +200,14 @@ class LeastSquares:
 
     def solve(self, targets: Tensor) -> Tensor:
         """The dense weights: (K, P) -> (K, B, d)."""
-        if not self._solvers:
-            return targets.new_zeros(len(targets), len(self.design.sizes), 0)
         parts = targets.contiguous().split(self.design.sizes, 1)
         weight = torch.stack([part @ solver for part, solver in zip(parts, self._solvers, strict=True)], 1)
         if self._sharing is not None:
             weight.flatten(1).addmm_(weight.sum(1), self._sharing)
         return weight
 
-    def fit(self, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """The dense weights (K, B, d) and the table's entries (K, P)."""
-        weight = self.solve(targets)
-        return weight, self.table_share * (targets - self.dense_fit(weight))
-
     def dense_fit(self, weight: Tensor) -> Tensor:
         """The dense part's values at the pairs alone: (K, B, d) -> (K, P)."""
-        if not self.design.blocks:
-            return weight.new_zeros(len(weight), len(self.design.state))
         return torch.cat([weight[:, b] @ rows.T for b, rows in enumerate(self.design.blocks)], 1)
 
 

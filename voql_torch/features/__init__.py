@@ -1,5 +1,5 @@
-"""Function classes: tables, a user's linear features, and neural trunks. Imports torch only."""
+"""Function classes: tables, a user's linear features, and neural trunks."""
 
-from voql_torch.features.linear import LinearFeatures
+from voql_torch.spaces.linear import LinearFeatures
 
 __all__ = ["LinearFeatures"]

@@ -1,82 +1,126 @@
 """From encoded rows to a network's inputs, scaled by the data."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.features.layout import Layout
+from voql_torch.spaces.layout import Grid, Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
-_COLUMNS_AT_ONCE = 64
 _FARTHEST = 4
 """A number that is nearly constant, with rare spikes, is scaled no further than this."""
 _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
 
-class Inputs(Fitted):
-    """Numbers scaled to the variance of a uniform draw on [−1, 1], one-hot codes, and pictures in [0, 1].
+class Parts(NamedTuple):
+    """n observations, sorted by the kind of layer that reads them."""
 
-    Most of the columns of a grid of codes or of a text never change. `compact` keeps only those that have
-    changed in the data, in order of arrival, so the first layer's weights keep their meaning as more come.
+    vector: Tensor
+    """(n, columns): scaled numbers and one-hot codes."""
+    cells: list[Tensor]
+    """(n, cells, channels) for each grid of codes."""
+    images: list[Tensor]
+    """(n, C, H, W) for each grid of numbers, and then for each picture, in [0, 1]."""
+
+    def take(self, rows: Tensor | slice) -> "Parts":
+        return Parts(self.vector[rows], [c[rows] for c in self.cells], [i[rows] for i in self.images])
+
+
+class Inputs(Fitted):
+    """Scales numbers to the variance of a uniform draw on [−1, 1].
+
+    Args:
+        compact: sets the grids apart, and leaves out of the vector what has never changed, such as most of
+            a text. Columns join in order of arrival, so a layer's weights keep their meaning as more come.
     """
 
     centre: Tensor
     scale: Tensor
+    low: Tensor
+    high: Tensor
+    columns: Tensor
+    emphasis: Tensor
+    numbers: Tensor
+    codes: Tensor
     offsets: Tensor
     sizes: Tensor
-    emphasis: Tensor
-    columns: Tensor
 
     def __init__(self, layout: Layout, compact: bool) -> None:
         super().__init__()
-        self.layout, self.compact = layout, compact
-        self.size = len(layout.low) + sum(layout.categories)
-        low, high = torch.tensor([layout.low, layout.high], dtype=torch.float64)
+        self.layout, self.compact, self._split = layout, compact, layout.sizes
+        self.code_grids = layout.code_grids if compact else ()
+        self.number_grids = layout.number_grids if compact else ()
+        numbers = _outside(self.number_grids, len(layout.low))
+        codes = _outside(self.code_grids, len(layout.categories))
+        sizes = torch.tensor(layout.categories, dtype=torch.long)[codes]
+        self.size = len(numbers) + int(sizes.sum())
+        text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)[numbers]
+        fixed = {"numbers": numbers, "codes": codes, "sizes": sizes}
+        fixed["offsets"] = len(numbers) + sizes.cumsum(0) - sizes
+        fixed["emphasis"] = torch.where(text, _TEXT_EMPHASIS, 1.0)
+        for name, tensor in fixed.items():
+            self.register_buffer(name, tensor, persistent=False)
+        low, high = torch.tensor([layout.low, layout.high], dtype=torch.float64)[:, numbers]
         bounded = (high > low) & (high - low < _LARGEST_USEFUL_BOUND)
         self.register_buffer("centre", torch.where(bounded, (high + low) / 2, 0).float())
-        self.register_buffer("scale", torch.where(bounded, 2 / (high - low), 1).float())
-        sizes = torch.tensor(layout.categories, dtype=torch.long)
-        self.register_buffer("offsets", len(layout.low) + sizes.cumsum(0) - sizes, persistent=False)
-        self.register_buffer("sizes", sizes, persistent=False)
-        text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)
-        self.register_buffer("emphasis", torch.where(text, _TEXT_EMPHASIS, 1.0), persistent=False)
+        self.register_buffer("scale", torch.where(bounded, 2 / (high - low), 1).float() * self.emphasis)
+        self.register_buffer("low", torch.full((self.size,), torch.inf))
+        self.register_buffer("high", torch.full((self.size,), -torch.inf))
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
-    def fit(self, rows: Tensor) -> None:
-        """Takes the scales, and the columns that change, from all the data so far."""
-        codes, numbers, *_ = rows.split(self.layout.sizes, 1)
-        low, high = numbers.amin(0).double(), numbers.amax(0).double()
-        varies = high > low
-        self.centre = torch.where(varies, (high + low) / 2, self.centre).float()
-        variance = torch.cat([_variance(part) for part in numbers.split(_COLUMNS_AT_ONCE, 1)])
-        half = (3 * variance).sqrt().maximum((high - low) / 2 / _FARTHEST)
-        self.scale = torch.where(varies, 1 / half, self.scale).clamp(max=1e30).float()
-        if self.compact:
-            counts = torch.bincount(self._places(codes).flatten(), minlength=self.size)
-            changes = (counts > 0) & (counts < len(rows))
-            changes[: len(varies)] = varies
-            changes[self.columns] = False
-            self.columns = torch.cat([self.columns, changes.nonzero()[:, 0]])
+    @property
+    def image_shapes(self) -> list[tuple[int, int, int]]:
+        return [*((g.channels, g.height, g.width) for g in self.number_grids), *self.layout.pictures]
 
-    def forward(self, rows: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The vector (n, len(columns)), and each picture (n, C, H, W)."""
-        codes, numbers, *pixels = rows.split(self.layout.sizes, 1)
-        vector = (numbers - self.centre) * (self.scale * self.emphasis)
-        if self.layout.categories:
-            vector = pad(vector, (0, self.size - vector.shape[1])).scatter_(1, self._places(codes), 1.0)
-        if self.compact:
-            vector = vector.index_select(1, self.columns)
-        shapes = self.layout.pictures
-        return vector, [
-            part.unflatten(1, shape).float() / 255 for part, shape in zip(pixels, shapes, strict=True)
-        ]
+    def notice(self, rows: Tensor) -> None:
+        """Widens each column's range to hold these rows. Call it with every new row."""
+        codes, numbers, *_ = rows.split(self._split, 1)
+        vector = self._with_codes(numbers[:, self.numbers].float(), codes)
+        self.low, self.high = self.low.minimum(vector.amin(0)), self.high.maximum(vector.amax(0))
+        joins = self.high > self.low
+        joins[self.columns] = False
+        self.columns = torch.cat([self.columns, joins.nonzero()[:, 0]])
 
-    def _places(self, codes: Tensor) -> Tensor:
-        return codes.long() % self.sizes + self.offsets
+    def fit(self, sample: Tensor) -> None:
+        """Takes the scales from the ranges, and from a sample of the observations."""
+        numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
+        low, high = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
+        half = (3 * (numbers - numbers.mean(0)).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
+        self.centre = torch.where(high > low, (high + low) / 2, self.centre).float()
+        self.scale = torch.where(high > low, self.emphasis / half, self.scale).clamp(max=1e30).float()
+
+    def forward(self, rows: Tensor) -> Parts:
+        codes, numbers, *pixels = rows.split(self._split, 1)
+        if self.columns.shape[0]:
+            plain = numbers.index_select(1, self.numbers) if self.number_grids else numbers
+            vector = self._with_codes((plain - self.centre) * self.scale, codes)
+            vector = vector.index_select(1, self.columns) if self.compact else vector
+        else:
+            vector = rows[:, :0].float()
+        cells = [_channels_first(codes, g).flatten(2).mT.long().contiguous() for g in self.code_grids]
+        images = [_channels_first(numbers, grid).float() for grid in self.number_grids]
+        for part, shape in zip(pixels, self.layout.pictures, strict=True):
+            images.append(part.unflatten(1, shape).float() / 255)
+        return Parts(vector, cells, images)
+
+    def _with_codes(self, numbers: Tensor, codes: Tensor) -> Tensor:
+        if not self.codes.shape[0]:
+            return numbers
+        places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets
+        return torch.nn.functional.pad(numbers, (0, self.size - numbers.shape[1])).scatter_(1, places, 1.0)
 
 
-def _variance(numbers: Tensor) -> Tensor:
-    """In float64, which for a wide store would not fit in memory all at once."""
-    return (numbers - numbers.double().mean(0)).square().mean(0)
+def _outside(grids: tuple[Grid, ...], size: int) -> Tensor:
+    free = torch.ones(size, dtype=torch.bool)
+    for grid in grids:
+        free[grid.span] = False
+    return free.nonzero()[:, 0]
+
+
+def _channels_first(part: Tensor, grid: Grid) -> Tensor:
+    if grid.channels_last:
+        return part[:, grid.span].unflatten(1, (grid.height, grid.width, grid.channels)).permute(0, 3, 1, 2)
+    return part[:, grid.span].unflatten(1, (grid.channels, grid.height, grid.width))

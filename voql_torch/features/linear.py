@@ -1,24 +1,8 @@
-"""A user's feature map φ(x, a)."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+"""The linear class, whose rows are a user's features."""
 
 from torch import Tensor, nn
 
-
-@dataclass(frozen=True)
-class LinearFeatures:
-    """The class of functions ⟨θ, φ(x, a)⟩.
-
-    Args:
-        phi: maps (observation, action), as the environment has them, to d numbers. The default radii and
-            the paper's both assume ‖φ‖ ≤ 1.
-        level_dependent: `phi` takes the level, from 0, as a third argument. Levels are then not pooled.
-    """
-
-    phi: Callable[..., Any]
-    level_dependent: bool = False
+from voql_torch.features.neural import Features
 
 
 class PairFeatures(nn.Module):
@@ -28,5 +12,5 @@ class PairFeatures(nn.Module):
         super().__init__()
         self.actions = actions
 
-    def forward(self, rows: Tensor) -> Tensor:
-        return rows.unflatten(1, (self.actions, -1)).double()
+    def forward(self, rows: Tensor, history: Tensor | None = None) -> Features:
+        return Features(rows.unflatten(1, (self.actions, -1)).double())

@@ -1,101 +1,84 @@
-"""Neural features: a trained trunk beside untrained random Fourier features."""
+"""Neural features: the trained trunk's last layer, beside untrained Fourier features."""
+
+import copy
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import adaptive_avg_pool2d, normalize
+from torch import Generator, Tensor, nn
+from torch.nn.functional import normalize
 
+from voql_torch.features.fourier import Fourier
+from voql_torch.features.history import History
 from voql_torch.features.inputs import Inputs
-from voql_torch.features.layout import Layout
-from voql_torch.features.trunks import Trunk, UserTrunk
+from voql_torch.features.sketch import Sketch
+from voql_torch.features.trunks import HIDDEN, Trunk, UserStage
+from voql_torch.spaces.layout import Layout
 
-_THUMBNAIL = 16
-_DISTANCE_SAMPLE, _PROJECTION_SAMPLE = 256, 1024
-_WAVES_PER_FEATURE = 4
-_NEIGHBOURS = 3.3
-_EVEN_DIMENSIONS = 32
+
+class Features(NamedTuple):
+    """What a function class makes of n observations."""
+
+    dense: Tensor
+    """φ: (n, d), or (n, A, d) if it depends on the action."""
+    estimates: Tensor | None = None
+    """The trunk's, (n, 3, A)."""
 
 
 class NeuralFeatures(nn.Module):
-    """φ(x), of length at most 1: the trunk's normalised output, and random Fourier features of the inputs.
+    """φ(x), of length at most 1.
 
-    The Fourier features are never trained, so a new state looks new even where the trunk has collapsed.
-    They are the principal components, on the data, of four times as many waves: nearly as accurate as all
-    of those, at no cost to the backward pass.
+    Attributes:
+        trust: how far the heads rely on the trunk, from 0 to 1. As it grows, the history gains a say and
+            the Fourier features lose theirs.
     """
 
-    frequencies: Tensor
-    phases: Tensor
-    bandwidth: Tensor
-    projection: Tensor
-
-    def __init__(self, layout: Layout, fourier: int, outputs: int, trunk: nn.Module | None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        actions: int,
+        fourier: int,
+        outputs: int,
+        history: bool,
+        own: nn.Module | None,
+        generator: Generator,
+    ) -> None:
         super().__init__()
-        self.inputs = Inputs(layout, compact=trunk is None)
-        self.trunk = Trunk(self.inputs.size, layout, outputs) if trunk is None else UserTrunk(trunk)
-        pixels = sum(c * min(h, _THUMBNAIL) * min(w, _THUMBNAIL) for c, h, w in layout.pictures)
-        pairs = _WAVES_PER_FEATURE * fourier // 2
-        frequencies = _frequencies(pixels + self.inputs.size, pairs)
-        # A cosine is a shifted sine.
-        self.register_buffer("frequencies", frequencies.repeat(1, 2))
-        self.register_buffer("phases", torch.tensor([0, torch.pi / 2]).repeat_interleave(pairs))
-        self.register_buffer("bandwidth", torch.ones(()))
-        self.register_buffer("projection", torch.eye(2 * pairs, fourier))
-        self.trunk_length = 0.5**0.5 if pairs else 1.0
-        self.wave_length = (1 - self.trunk_length**2) ** 0.5
+        self.inputs = Inputs(layout, compact=own is None)
+        self.sketch = Sketch(self.inputs, generator)
+        self.fourier = Fourier(self.sketch.width, fourier, generator)
+        self.history = History(self.inputs, actions, history, generator)
+        example = self.inputs(torch.zeros(1, sum(layout.sizes)))
+        stage = None if own is None else UserStage(own, example, generator)
+        self.trunk = Trunk(self.inputs, self.history.size, max(outputs, HIDDEN), actions, generator, stage)
+        self.outputs, self.trust = outputs, 0.0
         self.eval()
 
-    def fit(self, rows: Tensor, bandwidth: float) -> None:
-        """Sets the inputs' scales, the bandwidth and the projection, from the distinct observations so far.
+    def forward(self, rows: Tensor, history: Tensor | None = None) -> Features:
+        parts = self.inputs(rows)
+        if history is None:
+            history = parts.vector.new_zeros(rows.shape[0], self.history.size)
+        hidden, estimates = self.trunk(parts, history if self.trust == 1 else self.trust * history)
+        dense = normalize(hidden[:, : self.outputs], dim=1, eps=1e-6)
+        if self.trust < 1 and self.fourier.projection.shape[1]:
+            share = (1 - self.trust) / 2
+            dense = torch.cat([(1 - share) ** 0.5 * dense, share**0.5 * self.fourier(self.sketch(parts))], 1)
+        return Features(dense, estimates)
 
-        The bandwidth is `bandwidth` times the usual distance between them, or less where they lie on few
-        dimensions: a few hundred features can then resolve what a few hundred observations can.
-        """
-        self.inputs.fit(rows)
-        sample = _flatten(*self.inputs(_spaced(rows, _DISTANCE_SAMPLE)))
-        distances = torch.cdist(sample, sample).square()
-        usual = distances.mean().sqrt()
-        nearest = distances.fill_diagonal_(torch.inf).amin(1).mean().sqrt()
-        length = bandwidth * torch.minimum(usual, _NEIGHBOURS * nearest)
-        self.bandwidth = torch.where(length > 0, length, 1.0)
-        waves = self._waves(*self.inputs(_spaced(rows, _PROJECTION_SAMPLE)))
-        basis = self.projection
-        for _ in range(2):
-            # Subspace iteration from the last basis. The shift keeps the directions that have no data yet.
-            basis = torch.linalg.qr(torch.addmm(basis, waves.T, waves @ basis, beta=1e-3)).Q
-        self.projection = basis.contiguous()
+    def remember(self, history: Tensor, rows: Tensor, actions: Tensor, new: Tensor) -> Tensor:
+        """See `History`."""
+        return self.history(history, self.inputs(rows), actions, new)
 
-    def learned(self, vector: Tensor, pictures: list[Tensor]) -> Tensor:
-        """The trunk's part of φ."""
-        return self.trunk_length * normalize(self.trunk(vector, pictures), dim=1, eps=1e-6)
+    def sketches(self, rows: Tensor) -> Tensor:
+        return self.sketch(self.inputs(rows))
 
-    def forward(self, rows: Tensor) -> Tensor:
-        vector, pictures = self.inputs(rows)
-        fixed = self.wave_length * normalize(self._waves(vector, pictures) @ self.projection, dim=1, eps=1e-6)
-        return torch.cat([self.learned(vector, pictures), fixed], 1)
+    def clone(self) -> "NeuralFeatures":
+        """A copy to fit and train. It shares the untrained buffers, which are replaced and never changed."""
+        untrained = (self.inputs, self.sketch, self.fourier, self.history)
+        shared: dict[int, Any] = {id(buffer): buffer for part in untrained for buffer in part.buffers()}
+        return copy.deepcopy(self, shared | {id(self.inputs.layout): self.inputs.layout})
 
-    def _waves(self, vector: Tensor, pictures: list[Tensor]) -> Tensor:
-        flat = _flatten(vector, pictures) / self.bandwidth
-        return torch.addmm(self.phases, flat, self.frequencies[: flat.shape[1]]).sin_()
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.trust, dtype=torch.float64)
 
-
-def _spaced(rows: Tensor, most: int) -> Tensor:
-    return rows[torch.linspace(0, len(rows) - 1, min(len(rows), most), device=rows.device).long()]
-
-
-def _flatten(vector: Tensor, pictures: list[Tensor]) -> Tensor:
-    if not pictures:
-        return vector
-    small = [
-        adaptive_avg_pool2d(p, (min(p.shape[2], _THUMBNAIL), min(p.shape[3], _THUMBNAIL))) for p in pictures
-    ]
-    return torch.cat([*[picture.flatten(1) for picture in small], vector], 1)
-
-
-def _frequencies(inputs: int, count: int) -> Tensor:
-    """Gaussian frequencies, spread evenly by a Sobol sequence."""
-    frequencies = torch.randn(inputs, count)
-    if count:
-        even = min(inputs, _EVEN_DIMENSIONS)
-        sobol = torch.quasirandom.SobolEngine(even, scramble=True, seed=int(torch.randint(2**31, ())))
-        frequencies[:even] = torch.special.ndtri(sobol.draw(count).clamp(1e-4, 1 - 1e-4)).T
-    return frequencies
+    def set_extra_state(self, state: Tensor) -> None:
+        self.trust = float(state)

@@ -1,54 +1,66 @@
-"""Gradient descent on the trunk."""
+"""Gradient descent on the trunk, with one AdamW for the whole run."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
+from torch.optim.adamw import adamw
 
-from voql_torch.features.neural import NeuralFeatures
+from voql_torch.features.inputs import Parts
+from voql_torch.features.trunks import Trunk
 
 BATCH = 128
+WEIGHT_DECAY = 0.01
+RECALL_DECAY = 1.0
+"""That of the weights on the history, which keep only what helps again and again."""
+
+Moments = list[list[Tensor]]
+"""Adam's means, squares and step counts, each with an entry for every trained parameter."""
 
 
 class Lesson(NamedTuple):
-    """What the trunk's part of K heads should predict at P pairs."""
+    """What the trunk should estimate for n decisions."""
 
-    observation: Tensor
-    """(P,)."""
-    block: Tensor
-    """(P,): which of `readout`'s blocks, one for each action and level, reads the pair."""
+    parts: Parts
+    history: Tensor
+    action: Tensor
     targets: Tensor
-    """(P, K)."""
-    readout: Tensor
-    """(B, K, d): the heads' weights on the trunk's outputs."""
+    """(n, 3), in the order of `Output`."""
+    weights: Tensor
+    """(n, 3)."""
 
 
-def train_trunk(
-    features: NeuralFeatures, rows: Tensor, lesson: Lesson, steps: int, learning_rate: float
-) -> float:
-    """Adam on the heads' regression loss, with minibatches from torch's global generator.
+def _trained(trunk: Trunk) -> list[Tensor]:
+    return [parameter for parameter in trunk.parameters() if parameter.requires_grad]
 
-    Returns the mean squared error of the last minibatch.
-    """
-    parameters: list[Tensor] = [p for p in features.trunk.parameters() if p.requires_grad]
-    if not (parameters and steps):
-        return 0.0
+
+def new_moments(trunk: Trunk) -> Moments:
+    parameters = _trained(trunk)
     means, squares = ([torch.zeros_like(p) for p in parameters] for _ in range(2))
-    counts = [torch.zeros((), device=p.device) for p in parameters]
-    for batch in torch.randint(len(lesson.block), (steps, BATCH), device="cpu").to(rows.device):
-        distinct, places = lesson.observation[batch].unique(return_inverse=True)
-        inputs = features.inputs(rows[distinct])
-        features.trunk.train(len(distinct) > 1)  # Batch statistics need two rows.
+    return [means, squares, [p.new_zeros(()) for p in parameters]]
+
+
+def descend(trunk: Trunk, moments: Moments, lesson: Lesson, batches: Tensor, learning_rate: float) -> Tensor:
+    """One step on the weighted squared error for each row of `batches`, which index the lesson.
+
+    Changes `trunk` and `moments` in place, and returns the last loss.
+    """
+    parameters, (means, squares, counts) = _trained(trunk), moments
+    actions = lesson.action[:, None, None].expand(-1, lesson.targets.shape[1], 1)
+    trunk.train()
+    for batch in batches:
         with torch.enable_grad():
-            predicted = (lesson.readout[lesson.block[batch]] * features.learned(*inputs)[places, None]).sum(2)
-            loss = (predicted - lesson.targets[batch]).square().mean()
+            estimates = trunk(lesson.parts.take(batch), lesson.history[batch])[1].gather(2, actions[batch])
+            loss = ((estimates[..., 0] - lesson.targets[batch]).square() * lesson.weights[batch]).mean()
             gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
         # The functional form, since building an Optimizer imports torch's compiler, which takes seconds.
-        adam(
+        adamw(
             parameters,
             # The fused step needs each gradient laid out like its parameter.
-            [torch.empty_like(p).copy_(g) for p, g in zip(parameters, gradients, strict=True)],
+            [
+                g if g.stride() == p.stride() else torch.empty_like(p).copy_(g)
+                for p, g in zip(parameters, gradients, strict=True)
+            ],
             means,
             squares,
             [],
@@ -58,9 +70,10 @@ def train_trunk(
             beta1=0.9,
             beta2=0.999,
             lr=learning_rate,
-            weight_decay=0.0,
+            weight_decay=WEIGHT_DECAY,
             eps=1e-8,
             maximize=False,
         )
-    features.trunk.eval()
-    return float(loss.detach())
+        trunk.recall.detach().mul_(1 - learning_rate * RECALL_DECAY)
+    trunk.eval()
+    return loss.detach()

@@ -1,64 +1,191 @@
-"""The default trunk, and the adapter for a user's own."""
+"""The trunk: the network that is trained by gradient descent. Its first stage may be a user's own."""
+
+from enum import IntEnum
 
 import torch
-from torch import Tensor, nn
-from torch.nn.functional import relu
+from torch import Generator, Tensor, nn
+from torch.nn.functional import conv2d, embedding_bag, layer_norm
 
 from voql_torch.errors import VOQLError
-from voql_torch.features.layout import Layout
+from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.spaces.layout import GRID_CODES
 
 HIDDEN = 128
+CELL_FEATURES = 8
+OUTPUT_SCALE = 0.05
+"""Outputs start at 0, and Adam moves them this much more slowly than it would."""
+
+
+class Output(IntEnum):
+    """What the trunk estimates for each action."""
+
+    VALUE = 0
+    """The Q-value."""
+    NOVELTY = 1
+    """The discounted mean of the novelty that follows."""
+    ERROR = 2
+    """The mean absolute error of the Q-value against its target."""
+
+
+def _weight(generator: Generator, fan_in: int, *shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.randn(shape, generator=generator) / (3 * max(1, fan_in)) ** 0.5)
 
 
 class Trunk(nn.Module):
-    """One hidden layer over the vector and over a small convolutional network for each picture."""
+    """Two hidden layers with LayerNorm, and dueling outputs. Draws its weights from `generator` alone."""
 
-    def __init__(self, vector_size: int, layout: Layout, outputs: int) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        history: int,
+        outputs: int,
+        actions: int,
+        generator: Generator,
+        own: "UserStage | None",
+    ) -> None:
+        super().__init__()
+        if own is None:
+            stages: list[nn.Module] = [
+                _Cells(g.channels, g.height * g.width, i, generator) for i, g in enumerate(inputs.code_grids)
+            ]
+            grids = len(inputs.number_grids)
+            stages += [_Tower(shape, i, i >= grids, generator) for i, shape in enumerate(inputs.image_shapes)]
+            stages.append(_Vector(inputs, generator))
+        else:
+            stages = [own]
+        self.stages = nn.ModuleList(stages)
+        # The history starts without a say, and gains one only where it helps.
+        self.recall = nn.Parameter(torch.zeros(history, HIDDEN))
+        self.bias = nn.Parameter(torch.rand(HIDDEN, generator=generator) - 0.5)
+        self.second = _weight(generator, HIDDEN, HIDDEN, outputs)
+        self.gains = nn.ParameterList(torch.ones(size) for size in (HIDDEN, outputs))
+        self.shifts = nn.ParameterList(torch.zeros(size) for size in (HIDDEN, outputs))
+        self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * (actions + 1)))
+        self.readout_bias = nn.Parameter(torch.zeros(len(Output) * (actions + 1)))
+
+    def forward(self, parts: Parts, history: Tensor) -> tuple[Tensor, Tensor]:
+        """The last hidden layer (n, outputs), and the estimates (n, 3, A)."""
+        hidden = torch.addmm(self.bias, history.tanh(), self.recall)
+        for stage in self.stages:
+            hidden = stage(parts, hidden)
+        (first_gain, gain), (first_shift, shift) = self.gains.parameters(), self.shifts.parameters()
+        hidden = layer_norm(hidden, (HIDDEN,), first_gain, first_shift).relu_() @ self.second
+        hidden = layer_norm(hidden, hidden.shape[1:], gain, shift).relu_()
+        raw = torch.addmm(self.readout_bias, hidden, self.readout, beta=OUTPUT_SCALE, alpha=OUTPUT_SCALE)
+        raw = raw.unflatten(1, (len(Output), -1))
+        advantages = raw[..., 1:]
+        return hidden, advantages + (raw[..., :1] - advantages.mean(2, keepdim=True))
+
+    @torch.no_grad()
+    def rescale(self, factor: float) -> None:
+        """Keeps the estimates' meaning when the unit of value is divided by `factor`."""
+        for parameter in (self.readout, self.readout_bias):
+            outputs = parameter.unflatten(-1, (len(Output), -1))
+            for output in (Output.VALUE, Output.ERROR):
+                outputs[..., output, :] *= factor
+
+
+class _Vector(nn.Module):
+    def __init__(self, inputs: Inputs, generator: Generator) -> None:
         super().__init__()
         # Few of the one-hot columns are on at once, so the fan-in counts codes and not columns.
-        fan_in = max(1, min(len(layout.low) + len(layout.categories), 64))
-        self.weight = nn.Parameter(torch.randn(vector_size, HIDDEN) / fan_in**0.5)
-        self.bias = nn.Parameter(torch.rand(HIDDEN) - 0.5)
-        self.towers = nn.ModuleList(_tower(shape) for shape in layout.pictures)
-        self.output = nn.Linear(HIDDEN, outputs)
+        self.weight = _weight(
+            generator, min(len(inputs.numbers) + len(inputs.codes), 64), inputs.size, HIDDEN
+        )
 
-    def forward(self, vector: Tensor, pictures: list[Tensor]) -> Tensor:
-        hidden = torch.addmm(self.bias, vector, self.weight[: vector.shape[1]])
-        for tower, picture in zip(self.towers, pictures, strict=True):
-            hidden = hidden + tower(picture - 0.5)
-        return relu(self.output(relu(hidden)))
+    def forward(self, parts: Parts, total: Tensor) -> Tensor:
+        columns = parts.vector.shape[1]
+        return torch.addmm(total, parts.vector, self.weight[:columns]) if columns else total
 
 
-def _tower(shape: tuple[int, int, int]) -> nn.Module:
-    stride = max(1, min(4, min(shape[1:]) // 8))
-    layers = nn.Sequential(
-        nn.Conv2d(shape[0], 16, stride if stride > 2 else 3, stride, padding=int(stride <= 2)),
-        nn.ReLU(),
-        nn.Conv2d(16, 32, 3, 2, padding=1),
-        nn.ReLU(),
-        nn.Flatten(),
-    )
-    return layers.append(nn.Linear(layers(torch.zeros(1, *shape)).shape[1], HIDDEN))
+class _Cells(nn.Module):
+    """Every cell of a grid of codes shares one embedding, so what is learnt of a thing holds anywhere."""
 
+    offsets: Tensor
+    digits: Tensor
 
-class UserTrunk(nn.Module):
-    """Feeds any module: (n, C, H, W) if the observation is one picture, and otherwise one flat vector."""
-
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, channels: int, cells: int, index: int, generator: Generator) -> None:
         super().__init__()
-        self.module = module
+        self.index = index
+        self.embedding = _weight(generator, 20, channels * GRID_CODES, CELL_FEATURES)
+        self.weight = _weight(generator, cells * CELL_FEATURES, cells * CELL_FEATURES, HIDDEN)
+        self.register_buffer("offsets", GRID_CODES * torch.arange(channels), persistent=False)
+        self.register_buffer("digits", 4 * torch.arange(channels), persistent=False)
 
-    def forward(self, vector: Tensor, pictures: list[Tensor]) -> Tensor:
-        if len(pictures) == 1 and not vector.shape[1]:
-            inputs = pictures[0]
+    def forward(self, parts: Parts, total: Tensor) -> Tensor:
+        codes = parts.cells[self.index].flatten(0, 1) & (GRID_CODES - 1)
+        if self.training and len(self.digits) < 16:
+            # There are few kinds of cell, and the gradient through them costs a fifth as much.
+            kinds, places = sum(c << d for c, d in zip(codes.T, self.digits, strict=True)).unique(
+                return_inverse=True
+            )
+            codes = kinds[:, None] >> self.digits & (GRID_CODES - 1)
+            cells = self.embedding[codes + self.offsets].sum(1).index_select(0, places)
         else:
-            inputs = torch.cat([vector, *[picture.flatten(1) for picture in pictures]], 1)
-        try:
-            if not torch.compiler.is_compiling() and not len(inputs):
-                # The first plan has no data, and many modules cannot take an empty batch.
-                return self.module(inputs.new_zeros(1, *inputs.shape[1:])).flatten(1)[:0]
-            return self.module(inputs).flatten(1)
-        except RuntimeError as error:
-            raise VOQLError(
-                f"the trunk failed on its input, of shape (n, *{tuple(inputs.shape[1:])}): {error}"
-            ) from error
+            cells = embedding_bag(codes + self.offsets, self.embedding, mode="sum")
+        return torch.addmm(total, cells.view(-1, self.weight.shape[0]), self.weight)
+
+
+class _Tower(nn.Module):
+    """One convolution for a grid of numbers, and two with strides for a picture."""
+
+    def __init__(self, shape: tuple[int, int, int], index: int, picture: bool, generator: Generator) -> None:
+        super().__init__()
+        self.index, self.shift = index, 0.5 * picture
+        stride = max(1, min(4, min(shape[1:]) // 8))
+        layers = [(shape[0], 16, 3, 1, 0)]
+        if picture:
+            layers = [
+                (shape[0], 16, stride if stride > 2 else 3, stride, int(stride <= 2)),
+                (16, 16, 3, 2, 1),
+            ]
+        self.kernels = nn.ParameterList(
+            _weight(generator, c * k * k, out, c, k, k) for c, out, k, _, _ in layers
+        )
+        self.biases = nn.ParameterList(torch.zeros(layer[1]) for layer in layers)
+        self.strides = [layer[3:] for layer in layers]
+        size = self._convolve(torch.zeros(1, *shape)).shape[1]
+        self.weight = _weight(generator, size, size, HIDDEN)
+
+    def forward(self, parts: Parts, total: Tensor) -> Tensor:
+        image = parts.images[self.index]
+        return torch.addmm(total, self._convolve(image - self.shift if self.shift else image), self.weight)
+
+    def _convolve(self, image: Tensor) -> Tensor:
+        for kernel, bias, (stride, padding) in zip(self.kernels, self.biases, self.strides, strict=True):
+            image = conv2d(image, kernel, bias, stride, padding).relu_()
+        return image.permute(0, 2, 3, 1).flatten(1)
+
+
+class UserStage(nn.Module):
+    """Feeds any module: (n, C, H, W) if the observation is one picture, and otherwise one flat vector.
+
+    Args:
+        example: one observation. The module is called on it, which makes lazy layers draw their weights.
+    """
+
+    def __init__(self, module: nn.Module, example: Parts, generator: Generator) -> None:
+        super().__init__()
+        self.module = module.eval()
+        with torch.no_grad():
+            size = call_own(module, example.vector, example.images).shape[1]
+        self.weight = _weight(generator, size, size, HIDDEN)
+
+    def forward(self, parts: Parts, total: Tensor) -> Tensor:
+        return torch.addmm(total, call_own(self.module, parts.vector, parts.images), self.weight)
+
+
+def call_own(module: nn.Module, vector: Tensor, pictures: list[Tensor]) -> Tensor:
+    if len(pictures) == 1 and not vector.shape[1]:
+        inputs = pictures[0]
+    else:
+        inputs = torch.cat([vector, *[picture.flatten(1) for picture in pictures]], 1)
+    try:
+        if not torch.compiler.is_compiling() and not len(inputs):
+            # The first plan has no data, and many modules cannot take an empty batch.
+            return module(inputs.new_zeros(1, *inputs.shape[1:])).flatten(1)[:0]
+        return module(inputs).flatten(1)
+    except RuntimeError as error:
+        raise VOQLError(
+            f"the trunk failed on its input, of shape (n, *{tuple(inputs.shape[1:])}): {error}"
+        ) from error

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from voql_torch.agent.episode import Episode
+from voql_torch.acting.episode import Episode
 from voql_torch.core.heads import Head
 from voql_torch.errors import VOQLError, warn
 from voql_torch.files import make_folder

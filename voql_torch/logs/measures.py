@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from voql_torch.agent.planner import Planner
-from voql_torch.agent.store import Array
 from voql_torch.core.eluder import eluder_dimension
 from voql_torch.core.heads import Head
+from voql_torch.experience.store import Array
+from voql_torch.planning.planner import Planner
 
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from voql_torch.agent.store import Array
+from voql_torch.experience.store import Array
 from voql_torch.logs import summaries
 from voql_torch.logs.drawing import SIZE, Axis, heat_map
 from voql_torch.logs.measures import pair_bonuses, step_pairs

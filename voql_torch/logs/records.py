@@ -12,7 +12,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 from tensorboard.compat.proto.event_pb2 import Event
 
-from voql_torch.agent.store import Array
+from voql_torch.experience.store import Array
 
 _HEADER, _FOOTER, _CHUNK = 12, 4, 256
 _ONES = 0xFFFFFFFF

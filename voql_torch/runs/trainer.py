@@ -11,8 +11,8 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from voql_torch.agent.memory import check_memory
 from voql_torch.errors import VOQLError, warn
+from voql_torch.planning.memory import check_memory
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.outlook import outlook
 from voql_torch.runs.settings import RunSettings

@@ -15,12 +15,10 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from voql_torch.errors import VOQLError, warn
-from voql_torch.features.layout import Layout
+from voql_torch.spaces.layout import GRID_CODES, Grid, Layout
 
 DIGIT = 256
 """A code with more values than this is split into digits."""
-GRID_CODES = 16
-"""A small uint8 picture whose first observation stays below this holds category codes."""
 LARGEST_GRID = 32
 LARGEST_PICTURE = 64
 """Pictures are shrunk to this height and width."""
@@ -60,7 +58,7 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         )
     size = math.prod(space.shape)
     if is_grid:
-        return _grid(size)
+        return _grid(space.shape)
     if _is_picture(space):
         return _picture(space)
     return _numbers(space)
@@ -106,13 +104,27 @@ def _numbers(space: spaces.Box) -> Leaf:
         values = math.inf if space.dtype.kind == "f" else float(np.prod(high - low + 1))
         # Far from 0, a narrow range would collapse in float32.
         origin = np.where(np.abs(low) > 1e4 * (high - low + (high == low) * np.abs(low)), low, 0)
-    layout = Layout(low=tuple((low - origin).tolist()), high=tuple((high - origin).tolist()))
+    # Planes of flags or shares, such as one for each kind of object, suit a convolution.
+    planes = len(space.shape) == 3 and sorted(space.shape)[1] >= 5 and low.min() >= -1 and high.max() <= 1
+    layout = Layout(
+        low=tuple((low - origin).tolist()),
+        high=tuple((high - origin).tolist()),
+        number_grids=(_cells(space.shape),) if planes else (),
+    )
     if origin.any():
         return Leaf(layout, lambda observation: flat(observation) - origin, False, values)
     return Leaf(layout, flat, space.dtype in (np.uint8, np.bool_), values)
 
 
-def _grid(size: int) -> Leaf:
+def _cells(shape: tuple[int, ...]) -> Grid:
+    """Stacked frames count as further rows, or as further channels if those come first."""
+    if _channels_last(shape):
+        return Grid(0, shape[-1], math.prod(shape[:-2]), shape[-2], True)
+    return Grid(0, math.prod(shape[:-2]), shape[-2], shape[-1], False)
+
+
+def _grid(shape: tuple[int, ...]) -> Leaf:
+    size = math.prod(shape)
     flat, warned = _flat(size), False
 
     def encode(observation: Any) -> NDArray[Any]:
@@ -126,7 +138,7 @@ def _grid(size: int) -> Leaf:
             )
         return codes
 
-    return Leaf(Layout(categories=(GRID_CODES,) * size), encode)
+    return Leaf(Layout(categories=(GRID_CODES,) * size, code_grids=(_cells(shape),)), encode)
 
 
 def _codes(sizes: NDArray[Any], starts: NDArray[Any]) -> Leaf:

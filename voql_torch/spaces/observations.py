@@ -9,9 +9,9 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from voql_torch.errors import VOQLError, warn
-from voql_torch.features.layout import Layout
-from voql_torch.features.linear import LinearFeatures
+from voql_torch.spaces.layout import Layout
 from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_be_grid
+from voql_torch.spaces.linear import LinearFeatures
 
 Row = NDArray[Any]
 Path = tuple[int | str, ...]
@@ -43,14 +43,7 @@ class SpaceEncoder:
     def __init__(self, space: spaces.Space[Any], grids: Sequence[int] = ()) -> None:
         found = [(path, leaf_for(leaf, i in grids)) for i, (path, leaf) in enumerate(leaves(space))]
         found.sort(key=lambda item: (not item[1].layout.categories, not item[1].layout.low))
-        parts = [leaf.layout for _, leaf in found]
-        self.layout = Layout(
-            categories=tuple(size for part in parts for size in part.categories),
-            low=tuple(bound for part in parts for bound in part.low),
-            high=tuple(bound for part in parts for bound in part.high),
-            text=tuple(flag for part in parts for flag in part.text or (False,) * len(part.low)),
-            pictures=tuple(shape for part in parts for shape in part.pictures),
-        )
+        self.layout = sum((leaf.layout for _, leaf in found), Layout())
         if not sum(self.layout.sizes):
             raise VOQLError(f"the observation space {space} is empty")
         check_size(sum(self.layout.categories) + sum(self.layout.sizes[1:]))

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from voql_torch.agent.problem import Problem
 from voql_torch.config import MAX_HORIZON, Config
 from voql_torch.errors import VOQLError, warn
-from voql_torch.features.linear import LinearFeatures
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
 from voql_torch.spaces.environments import Environments
+from voql_torch.spaces.linear import LinearFeatures
 from voql_torch.spaces.observations import (
     Encoder,
     FeatureEncoder,
@@ -22,6 +21,7 @@ from voql_torch.spaces.observations import (
     leaves,
     needs_example,
 )
+from voql_torch.spaces.problem import Problem
 
 DEFAULT_HORIZON = 200
 OVERRUN = 10

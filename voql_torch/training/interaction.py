@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from voql_torch.agent.episode import Episode
-from voql_torch.agent.learner import Learner
-from voql_torch.agent.store import Array
+from voql_torch.acting.episode import Episode
+from voql_torch.acting.learner import Learner
 from voql_torch.errors import VOQLError, warn
+from voql_torch.experience.store import Array
 from voql_torch.spaces.endings import Endings, Trail
 from voql_torch.spaces.environments import Environments, Info
 from voql_torch.spaces.task import Task

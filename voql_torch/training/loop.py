@@ -4,8 +4,8 @@ from collections.abc import Generator
 
 import numpy as np
 
-from voql_torch.agent.episode import Episode
-from voql_torch.agent.seeding import derive
+from voql_torch.acting.episode import Episode
+from voql_torch.seeding import derive
 from voql_torch.training.interaction import Interaction
 
 

@@ -1,18 +1,21 @@
-"""`predict`: the deployed policy's actions, with each episode's level and repeats carried in `state`."""
+"""`predict`: the deployed policy's actions, with each episode's level and memory carried in `state`."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from voql_torch.agent.policy import Policy
-from voql_torch.agent.store import Array
+from voql_torch.acting.policy import Policy
 from voql_torch.errors import VOQLError
+from voql_torch.experience.store import Array
 from voql_torch.spaces.batches import each_mask, read_batch
 from voql_torch.spaces.task import Task
 
 TEMPERATURE = 0.01
 """Sampled actions follow a softmax at this share of the range of returns."""
+REMEMBERED = 4096
+"""Repeats are counted for this many observations. Each step copies the counts, so they must not grow on."""
 
 
 class Progress(NamedTuple):
@@ -20,6 +23,9 @@ class Progress(NamedTuple):
 
     level: int
     repeats: dict[bytes, Array]
+    """For each observation, how often each action was taken."""
+    history: Tensor | None = None
+    """The policy's memory. None is no past."""
 
 
 State = tuple[Progress, ...]
@@ -59,24 +65,29 @@ def predict(
     episodes = [Progress(0, {}) if state is None or starts[i] else state[i] for i in range(count)]
     levels = [episode.level for episode in episodes]
     rows, device = _rows(task, singles, levels), policy.span.device
+    inputs, no_past = torch.as_tensor(rows, device=device), torch.zeros(policy.history_size, device=device)
+    # Training may have replaced the policy since the last step, by one that has a memory.
+    pasts = [episode.history for episode in episodes]
+    history = torch.stack(
+        [no_past if past is None or past.shape != no_past.shape else past for past in pasts]
+    )
     with torch.no_grad():
-        outputs = policy.values_and_penalties(
-            torch.as_tensor(rows, device=device), torch.tensor(levels, device=device)
-        )
+        outputs = policy.values_and_penalties(inputs, torch.tensor(levels, device=device), history)
     values, penalties = (output.cpu().numpy().astype(float) for output in outputs)
     if rng is not None:
-        values += TEMPERATURE * float(policy.span) * rng.gumbel(size=values.shape)
+        values += TEMPERATURE * rng.gumbel(size=values.shape)
     masks = map(task.actions.mask_at, singles, each_mask(masks, count) if batched else [masks])
 
-    indices, after = [], []
-    for (level, repeats), row, value, penalty, mask in zip(
-        episodes, rows, values, penalties, masks, strict=True
-    ):
+    indices, new, counted = [], [], []
+    for episode, row, value, penalty, mask in zip(episodes, rows, values, penalties, masks, strict=True):
         if mask is not None:
             value[~mask] = -np.inf
-        counts = repeats.get(key := row.tobytes(), 0)
+        counts = episode.repeats.get(key := row.tobytes(), 0)
         indices.append(int((value - penalty * counts).argmax()))
-        if penalty[indices[-1]]:
-            repeats = repeats | {key: counts + (np.arange(len(value)) == indices[-1])}
-        after.append(Progress(level + 1, repeats))
-    return task.actions.batch(indices) if batched else task.actions[indices[0]], tuple(after)
+        new.append(key not in episode.repeats)
+        counted.append(episode.repeats | {key: counts + (np.arange(len(value)) == indices[-1])})
+        if len(counted[-1]) > REMEMBERED:
+            del counted[-1][next(iter(counted[-1]))]
+    history = policy.remember(history, inputs, *(torch.tensor(x, device=device) for x in (indices, new)))
+    after = tuple(map(Progress, [level + 1 for level in levels], counted, history))
+    return task.actions.batch(indices) if batched else task.actions[indices[0]], after

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from voql_torch.agent.episode import Episode
-from voql_torch.agent.learner import TIE
-from voql_torch.agent.plan import Plan, Reading
-from voql_torch.agent.store import Array
+from voql_torch.acting.episode import Episode
+from voql_torch.acting.explorer import TIE
 from voql_torch.config import Config
 from voql_torch.core.heads import Head
 from voql_torch.errors import warn
+from voql_torch.experience.store import Array
+from voql_torch.planning.plan import Plan
 from voql_torch.spaces.environments import Environments
 from voql_torch.spaces.task import Task
 from voql_torch.system import machine_bytes
@@ -35,8 +35,8 @@ class Regret:
     """V*(x_1) less the expected return of an episode's policy, by dynamic programming on the model.
 
     The policy is the plan at the episode's start, with its switch and with ties broken evenly. Where the
-    model's states emit noisy observations no such sum exists, and the result is the episode's total of
-    V*(x) − Q*(x, a), whose expectation is the regret. Each level holds only the states reachable there.
+    model's states emit noisy observations, or the policy depends on the past, no such sum exists. The result
+    is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret. Each level holds only the states reachable there.
     """
 
     def __init__(self, env: Any, task: Task, config: Config) -> None:
@@ -55,13 +55,15 @@ class Regret:
 
     def note(self, action: int) -> None:
         """Call with each action before the environment takes it."""
-        if not self.env.deterministic_observations and self._fits:
+        markov = self.env.deterministic_observations and self.task.problem.function_class != "neural"
+        if not markov and self._fits:
             values = self.model.optimal_q()[self.env.level, self.env.state]
             self._gaps = (self._gaps if self.env.level else 0.0) + float(values.max() - values[action])
 
     def of(self, episode: Episode) -> Callable[[], float | None] | None:
         """For the episode that has just ended: a function that gives its regret, now or later."""
-        if self.env.deterministic_observations:
+        recipe = episode.plan.recipe
+        if self.env.deterministic_observations and not recipe.trust and recipe.hold == 1:
             return partial(self._expected, episode)
         return partial(float, self._gaps) if self._fits else None
 
@@ -94,8 +96,8 @@ class Regret:
     def _expected(self, episode: Episode) -> float | None:
         if not self._fits:
             return None
-        if self._tables is None or self._tables[0] is not episode.plan.plan:
-            self._tables, self._results = self._tabulate(episode.plan.plan), {}
+        if self._tables is None or self._tables[0] is not episode.plan:
+            self._tables, self._results = self._tabulate(episode.plan), {}
         _, policies, gaps = self._tables
         switches = gaps > episode.threshold
         name = episode.trial, np.packbits(switches).tobytes()
@@ -131,7 +133,7 @@ class Regret:
                 reading = plan.read(torch.as_tensor(self._encoded(level), device=device), last_group)
             if len(states) < len(self._ever_reachable):
                 places = torch.as_tensor(np.searchsorted(self._ever_reachable, states), device=device)
-                levels.append(plan.estimate(Reading(*(part[places] for part in reading)), level).values)
+                levels.append(plan.estimate(reading, level, places).values)
             else:
                 levels.append(plan.estimate(reading, level).values)
         values = torch.cat(levels)

@@ -13,16 +13,16 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from voql_torch import checkpoint
-from voql_torch.agent.episode import Episode
-from voql_torch.agent.learner import Learner
-from voql_torch.agent.memory import check_memory
-from voql_torch.agent.policy import Policy
-from voql_torch.agent.seeding import derive, seeded_torch
+from voql_torch.acting.episode import Episode
+from voql_torch.acting.learner import Learner
+from voql_torch.acting.policy import Policy
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
 from voql_torch.errors import warn
 from voql_torch.features import LinearFeatures
+from voql_torch.planning.memory import check_memory
+from voql_torch.seeding import derive, seeded_torch
 from voql_torch.spaces.environments import AnyEnv, Environments, Info
 from voql_torch.spaces.task import Findings, Task
 from voql_torch.training import prediction, saving
@@ -130,7 +130,7 @@ class VOQL:
     @shielded
     def policy(self) -> Policy:
         """The deployed policy, a frozen `nn.Module`: `policy(agent.encode(obs), levels)` gives its values."""
-        return self.learner.deployment.policy()
+        return self.learner.policy
 
     @shielded
     def encode(self, observation: Any, level: int = 0) -> Tensor:

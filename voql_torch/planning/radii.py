@@ -3,9 +3,17 @@
 import math
 from dataclasses import dataclass
 
-from voql_torch.agent.problem import Problem
 from voql_torch.config import Config
 from voql_torch.core.constants import PaperConstants
+from voql_torch.planning.recipe import Recipe
+from voql_torch.spaces.problem import Problem
+
+TRUSTED_RIDGE = 2500.0
+"""The ridge is multiplied by up to this as the trunk gains trust: its errors are far below the range."""
+CURIOSITY, OUTER_CURIOSITY = 0.05, 1.0
+"""The trunk's novelty value counts these times β_1 and β_2, and less as the best return becomes usual."""
+EARLY_THRESHOLD, LAST_THRESHOLD = 1.0, 0.03
+"""The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +26,8 @@ class Radii:
     """u_t."""
     ridge: float
     unweighted_ridge: float
+    curiosity: tuple[float, float] = (0.0, 0.0)
+    """What f_1 adds for a unit of the trunk's novelty value, and what f_2 adds on top."""
 
 
 def dimension(config: Config, problem: Problem) -> int:
@@ -48,12 +58,28 @@ def paper_constants(config: Config, problem: Problem) -> PaperConstants:
     )
 
 
-def radii(config: Config, problem: Problem, episode: int) -> Radii:
+def radii(config: Config, problem: Problem, recipe: Recipe, episode: int) -> Radii:
     """For episode t, counted from 1."""
     if config.scale is None:
-        threshold = config.switch_threshold / math.sqrt(episode)
-        # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
-        return Radii(config.bonus_scale, config.outer_bonus_scale, threshold, 1.0, config.noise**2)
+        doubted, ridge = 1 - recipe.trust, TRUSTED_RIDGE**recipe.trust
+        size = (
+            recipe.pairs
+            if recipe.table
+            else dimension(config, problem) * (1 if problem.pooled else problem.horizon)
+        )
+        threshold = max(EARLY_THRESHOLD * doubted * math.sqrt(size / episode), LAST_THRESHOLD)
+        return Radii(
+            doubted * config.bonus_scale,
+            doubted * config.outer_bonus_scale,
+            config.switch_threshold * threshold,
+            ridge,
+            # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
+            ridge * config.noise**2,
+            (
+                CURIOSITY * config.bonus_scale * recipe.shortfall,
+                OUTER_CURIOSITY * config.outer_bonus_scale * recipe.shortfall,
+            ),
+        )
     c = paper_constants(config, problem)
     threshold = config.switch_threshold * c.threshold(episode, c.eluder_bound(dimension(config, problem)))
     return Radii(

@@ -5,22 +5,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from voql_torch.agent.loops import Visits
-from voql_torch.agent.quick import QuickPlan
-from voql_torch.agent.store import Array
+from voql_torch.acting.loops import Visits
+from voql_torch.experience.store import Array, State
+from voql_torch.planning.plan import Plan
 
 
 @dataclass
 class Episode:
     index: int
     rng: np.random.Generator
-    """Breaks ties."""
-    plan: QuickPlan
+    """Breaks ties, and draws random actions."""
+    plan: Plan
     """The plan at its start. A trial keeps to it, and other episodes take up each newer one."""
-    state: int
-    """In the store."""
-    start_values: Array
-    """(4,): the value heads at the first state, in the environment's units."""
+    state: State
+    history: Array
+    """The agent's memory of the steps so far."""
+    start_values: Array = field(default_factory=lambda: np.zeros(4))
+    """The value heads at the first state, in the environment's units."""
     trial_returns: list[float] | None = None
     """In a trial, the record of the policy on trial."""
     threshold: float = math.inf
@@ -30,11 +31,15 @@ class Episode:
     """How many steps it has taken."""
     total: float = 0.0
     discounted: float = 0.0
-    last_step: int = -1
-    """In the store."""
+    ended_at: int = 0
+    """The run's step count at its latest step."""
     action: int = -1
     sigma: float = 1.0
     """The σ̄ of the pending action, if weights are fixed on arrival."""
+    next_history: Array | None = None
+    """The memory after the pending action."""
+    wandering: int = 0
+    """For how many more decisions a random action is held."""
     visits: Visits = field(default_factory=Visits)
 
     @property

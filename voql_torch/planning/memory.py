@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from voql_torch.agent.problem import Problem
 from voql_torch.config import Config
 from voql_torch.errors import VOQLError
+from voql_torch.spaces.problem import Problem
 
 _PROCESS = 400e6
 _TYPICAL_DEPTH = 130
@@ -57,3 +57,7 @@ def _machine_bytes() -> float:
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
+
+
+def buffer_capacity(config: Config, problem: Problem) -> int:
+    return config.buffer_steps

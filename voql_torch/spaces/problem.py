@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from voql_torch.features.layout import Layout
+from voql_torch.spaces.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""From a plan to actions: exploration, the switch, and the policy that is deployed."""

@@ -1,1 +1,0 @@
-"""The learner: encoded rows and action indices in, action indices out. Knows nothing of gymnasium."""

@@ -1,0 +1,23 @@
+"""A 64-bit hash of encoded observations. The same operations serve numpy arrays and tensors."""
+
+from typing import Any
+
+_MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
+_STRIDE = 0x9E3779B97F4A7C15 - 2**64
+
+
+def row_hash(bits: Any, positions: Any) -> Any:
+    """Scrambles each entry together with its position, as SplitMix64 does, and sums: (…, m) -> (…).
+
+    Checkpoints depend on it.
+
+    Args:
+        bits: int64. For floats, their bit patterns.
+        positions: (m,) int64, 1 to m.
+    """
+    mixed = bits + positions * _STRIDE
+    for multiplier in _MULTIPLIERS:
+        mixed = mixed * multiplier
+        # The mask makes the shift a logical one. An arithmetic one would give x and ~x the same result.
+        mixed = mixed ^ (mixed >> 32 & 0xFFFFFFFF)
+    return mixed.sum(-1)

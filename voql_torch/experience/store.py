@@ -1,0 +1,147 @@
+"""The replay buffer: each distinct observation and mask once, and a small record of every step."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voql_torch.experience.hashing import row_hash
+
+Array = NDArray[Any]
+
+
+class Columns:
+    """Named arrays that grow together by rows. `columns["name"]` is a view of the rows so far."""
+
+    def __init__(self, **templates: Array) -> None:
+        self._arrays = {name: np.empty((16, *t.shape), t.dtype) for name, t in templates.items()}
+        self._length = 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[name][: self._length]
+
+    def append(self, *values: Any) -> int:
+        """Adds a row, with values in the order of the columns, and returns its index."""
+        index = self._length
+        for (name, array), value in zip(self._arrays.items(), values, strict=True):
+            if index == len(array):
+                grown = np.empty_like(array, shape=(index + index // 2 + 16, *array.shape[1:]))
+                grown[:index] = array
+                array = self._arrays[name] = grown
+            array[index] = value
+        self._length += 1
+        return index
+
+    def keep(self, rows: Array) -> None:
+        """Drops all but these rows, given in ascending order."""
+        for array in self._arrays.values():
+            # A piece at a time, so that a large table is never held twice.
+            for start in range(0, len(rows), 4096):
+                piece = rows[start : start + 4096]
+                array[start : start + len(piece)] = array[piece]
+        self._length = len(rows)
+
+    def state(self) -> dict[str, Array]:
+        return {name: self[name] for name in self._arrays}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._arrays = {name: state[name].astype(array.dtype) for name, array in self._arrays.items()}
+        self._length = len(next(iter(self._arrays.values())))
+
+
+class State(NamedTuple):
+    """An encoded observation, its hash, and which actions it allows."""
+
+    row: Array
+    key: int
+    mask: Array
+
+
+class Store:
+    """Three tables: distinct `observations` with their hashes, distinct `masks`, and `steps`.
+
+    A step has its `episode` and `level`, the `observation`, `mask`, `action` and `reward`, the
+    `next_observation` and `next_mask`, and whether it `terminated` or was the episode's `last`. `sigma` is
+    the σ̄ that it was given on arrival, or 1. `fresh` says that the next observation was new to the episode,
+    and `history` is the agent's memory after the step.
+    """
+
+    def __init__(self, row_length: int, dtype: type, actions: int, history_size: int) -> None:
+        index, wide, real, flag = (np.zeros((), kind) for kind in (np.int32, np.int64, float, bool))
+        self.observations = Columns(row=np.zeros(row_length, dtype), key=wide)
+        self.masks = Columns(allowed=np.zeros(actions, bool))
+        self.steps = Columns(
+            episode=wide,
+            level=index,
+            observation=index,
+            mask=index,
+            action=index,
+            reward=real,
+            next_observation=index,
+            next_mask=index,
+            terminated=flag,
+            last=flag,
+            sigma=real,
+            fresh=flag,
+            history=np.zeros(history_size, np.float16),
+        )
+        self._positions = np.arange(1, row_length + 1, dtype=np.int64)
+        self._all_actions = np.ones(actions, bool)
+        self._index()
+
+    def state_of(self, row: Array, mask: Array | None) -> State:
+        bits = (row.view(np.int32) if row.dtype == np.float32 else row).astype(np.int64)
+        return State(row, int(row_hash(bits, self._positions)), self._all_actions if mask is None else mask)
+
+    def find(self, state: State) -> int | None:
+        """The observation's index, if it is stored."""
+        return self._observations.get(self._free_key(state))
+
+    def add(self, state: State) -> tuple[int, int]:
+        """The indices of its observation and its mask, which are stored if they are new."""
+        if (observation := self._observations.get(key := self._free_key(state))) is None:
+            observation = self._observations[key] = self.observations.append(state.row, state.key)
+        if (mask := self._masks.get(name := state.mask.tobytes())) is None:
+            mask = self._masks[name] = self.masks.append(state.mask)
+        return observation, mask
+
+    def keep(self, steps: Array) -> None:
+        """Drops all but these steps, given in ascending order, and whatever only the others used."""
+        self.steps.keep(steps)
+        for table, name in ((self.observations, "observation"), (self.masks, "mask")):
+            columns = self.steps[name], self.steps[f"next_{name}"]
+            used = np.union1d(*columns)
+            table.keep(used)
+            for column in columns:
+                column[:] = np.searchsorted(used, column)
+        self._index()
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name).state() for name in _TABLES}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in _TABLES:
+            getattr(self, name).restore(state[name])
+        self._index()
+
+    def _free_key(self, state: State) -> int:
+        """The hash or, should another observation have it, the next number that none has."""
+        key, rows = state.key, self.observations["row"]
+        while (found := self._observations.get(key)) is not None:
+            if rows[found].tobytes() == state.row.tobytes():
+                break
+            key += 1
+        return key
+
+    def _index(self) -> None:
+        self._observations: dict[int, int] = {}
+        for index, key in enumerate(self.observations["key"].tolist()):
+            while self._observations.setdefault(key, index) != index:
+                key += 1
+        self._masks = {mask.tobytes(): i for i, mask in enumerate(self.masks["allowed"])}
+
+
+_TABLES = ("observations", "masks", "steps")

@@ -1,0 +1,80 @@
+"""Random Fourier features of the sketch. They are never trained, so a new state always looks new."""
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn.functional import normalize
+
+_WAVES_PER_FEATURE = 4
+_NEIGHBOURS = 3.3
+_DISTANCE_SAMPLE = 256
+_EVEN_DIMENSIONS = 32
+NOVELTY_FEATURES = 128
+NOVELTY_FREQUENCY = 2.0
+
+
+class Fourier(nn.Module):
+    """Two sets of features of length 1: smooth ones for the heads, and sharper ones to measure novelty.
+
+    The heads' are the principal components, on the data, of four times as many waves: nearly as accurate as
+    all of those, at no cost to the backward pass.
+    """
+
+    frequencies: Tensor
+    phases: Tensor
+    bandwidth: Tensor
+    projection: Tensor
+    sharp: Tensor
+    sharp_phases: Tensor
+
+    def __init__(self, inputs: int, features: int, generator: Generator) -> None:
+        super().__init__()
+        pairs = _WAVES_PER_FEATURE * features // 2
+        # A cosine is a shifted sine.
+        self.register_buffer("frequencies", _frequencies(inputs, pairs, generator).repeat(1, 2))
+        self.register_buffer("phases", torch.tensor([0, torch.pi / 2]).repeat_interleave(pairs))
+        self.register_buffer("bandwidth", torch.ones(()))
+        self.register_buffer("projection", torch.eye(2 * pairs, features))
+        self.register_buffer("sharp", NOVELTY_FREQUENCY * _frequencies(inputs, NOVELTY_FEATURES, generator))
+        self.register_buffer("sharp_phases", 2 * torch.pi * torch.rand(NOVELTY_FEATURES, generator=generator))
+
+    def fit(self, sketches: Tensor, bandwidth: float) -> None:
+        """Sets the bandwidth and the projection from a sample of distinct observations.
+
+        The bandwidth is `bandwidth` times the usual distance between them, or less where they lie on few
+        dimensions: a few hundred features can then resolve what a few hundred observations can.
+        """
+        few = spaced(sketches, _DISTANCE_SAMPLE)
+        distances = torch.cdist(few, few).square()
+        usual = distances.mean().sqrt()
+        nearest = distances.fill_diagonal_(torch.inf).amin(1).mean().sqrt()
+        length = bandwidth * torch.minimum(usual, _NEIGHBOURS * nearest)
+        self.bandwidth = torch.where(length > 0, length, 1.0)
+        waves, basis = self._waves(sketches), self.projection
+        for _ in range(2):
+            # Subspace iteration from the last basis. The shift keeps the directions that have no data yet.
+            basis = torch.linalg.qr(torch.addmm(basis, waves.T, waves @ basis, beta=1e-3)).Q
+        self.projection = basis.contiguous()
+
+    def forward(self, sketches: Tensor) -> Tensor:
+        return normalize(self._waves(sketches) @ self.projection, dim=1, eps=1e-6)
+
+    def for_novelty(self, sketches: Tensor) -> Tensor:
+        return torch.addmm(self.sharp_phases, sketches, self.sharp).sin_() * (2 / NOVELTY_FEATURES) ** 0.5
+
+    def _waves(self, sketches: Tensor) -> Tensor:
+        return torch.addmm(self.phases, sketches / self.bandwidth, self.frequencies).sin_()
+
+
+def spaced(rows: Tensor, most: int) -> Tensor:
+    """At most this many rows, evenly spaced."""
+    return rows[torch.linspace(0, len(rows) - 1, min(len(rows), most), device=rows.device).long()]
+
+
+def _frequencies(inputs: int, count: int, generator: Generator) -> Tensor:
+    """Gaussian frequencies, spread evenly by a Sobol sequence."""
+    frequencies = torch.randn(inputs, count, generator=generator)
+    if count:
+        even, seed = min(inputs, _EVEN_DIMENSIONS), int(torch.randint(2**31, (), generator=generator))
+        sobol = torch.quasirandom.SobolEngine(even, scramble=True, seed=seed)
+        frequencies[:even] = torch.special.ndtri(sobol.draw(count).clamp(1e-4, 1 - 1e-4)).T
+    return frequencies

@@ -1,0 +1,75 @@
+"""The agent's memory within an episode. It is a fixed function of the past, so replay needs no unrolling."""
+
+import math
+
+import torch
+from torch import Generator, Tensor, nn
+
+from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.features.sketch import flatten, thumbnail_shape
+from voql_torch.spaces.layout import GRID_CODES
+
+CUE, ACTION = 48, 16
+"""The most numbers that stand for an observation, and for an action."""
+FADING, GAIN = 0.98, 0.3
+LIMIT = 8.0
+"""Beyond this the trunk's tanh is flat, and the store's float16 could overflow."""
+
+
+class History(nn.Module):
+    """The last action, the last observation's cue, and a fading sum of the cues.
+
+    The sum moves only at an observation that is new to the episode, so dawdling does not erase it.
+    All zeros stand for an episode's start, or an unknown past.
+
+    Of a grid, the cue holds what was in view and not where. With more detail every episode has a past of its
+    own, and the trunk learns the episodes by heart in place of the task.
+    """
+
+    mix: Tensor
+    centre: Tensor
+    scale: Tensor
+    actions: Tensor
+
+    def __init__(self, inputs: Inputs, actions: int, used: bool, generator: Generator) -> None:
+        super().__init__()
+        self.planes = len(inputs.number_grids)
+        size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.layout.pictures)
+        size += sum(GRID_CODES * g.channels for g in inputs.code_grids) + sum(
+            g.channels for g in inputs.number_grids
+        )
+        width = min(size, CUE) * used
+        # The entries are dealt out to the cue's numbers in turn, with random signs.
+        signs = 2.0 * torch.randint(2, (size, 1), generator=generator) - 1
+        self.register_buffer("mix", signs * (torch.arange(size)[:, None] % CUE == torch.arange(width)))
+        self.register_buffer("centre", torch.zeros(width))
+        self.register_buffer("scale", torch.ones(width))
+        codes = (
+            torch.eye(actions) if actions <= ACTION else torch.randn(actions, ACTION, generator=generator) / 4
+        )
+        self.register_buffer("actions", codes if used else codes[:, :0])
+        self.sizes = [self.actions.shape[1], width, width]
+        self.size = sum(self.sizes)
+
+    def fit(self, sample: Parts) -> None:
+        """Centres each number of the cue, and scales it to a range of 1."""
+        mixed = self._mixed(sample)
+        reach = mixed.amax(0) - mixed.amin(0)
+        self.centre, self.scale = mixed.mean(0), torch.where(reach > 1e-4, 1 / reach, 1.0)
+
+    def forward(self, history: Tensor, parts: Parts, actions: Tensor, new: Tensor) -> Tensor:
+        """The history after `actions` (n,) are taken at these observations, of which `new` (n,) are new."""
+        cue, past = (self._mixed(parts) - self.centre) * self.scale, history.split(self.sizes, 1)[-1]
+        past = torch.where(new[:, None], torch.add(FADING * past, cue, alpha=GAIN), past)
+        return torch.cat([self.actions[actions], cue, past], 1).clamp(-LIMIT, LIMIT)
+
+    def _mixed(self, parts: Parts) -> Tensor:
+        present = [
+            parts.vector.new_zeros(*cells.shape[::2], GRID_CODES)
+            .scatter(2, cells.mT % GRID_CODES, 1.0)
+            .flatten(1)
+            for cells in parts.cells
+        ]
+        present += [planes.amax((2, 3)) for planes in parts.images[: self.planes]]
+        flat = torch.cat([*present, flatten(parts.vector, parts.images[self.planes :])], 1)
+        return flat @ self.mix[: flat.shape[1]]

@@ -1,0 +1,71 @@
+"""A short random projection of an observation that keeps distances. Nothing in it is trained."""
+
+import math
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn.functional import adaptive_avg_pool2d, embedding_bag
+
+from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.spaces.layout import GRID_CODES
+
+WIDTH = 128
+THUMBNAIL = 16
+
+
+class Sketch(nn.Module):
+    """At most `WIDTH` numbers, centred, with a total variance of 1. A short vector is not projected."""
+
+    dense: Tensor
+    codes: Tensor
+    offsets: Tensor
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, inputs: Inputs, generator: Generator) -> None:
+        super().__init__()
+        size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.image_shapes)
+        codes = sum(grid.channels * grid.height * grid.width for grid in inputs.code_grids)
+        self.width = WIDTH if codes else min(size, WIDTH)
+        dense = (
+            torch.eye(size)
+            if self.width == size and not codes
+            else torch.randn(size, WIDTH, generator=generator)
+        )
+        self.register_buffer("dense", dense)
+        self.register_buffer("codes", torch.randn(codes * GRID_CODES, self.width, generator=generator))
+        self.register_buffer("offsets", GRID_CODES * torch.arange(codes), persistent=False)
+        self.register_buffer("centre", torch.zeros(self.width))
+        self.register_buffer("spread", torch.ones(()))
+
+    def fit(self, sample: Parts) -> None:
+        projected = self._project(sample)
+        self.centre = projected.mean(0)
+        spread = (projected - self.centre).square().sum(1).mean().sqrt()
+        self.spread = torch.where(spread > 1e-4 * self.centre.norm(), spread, 1.0)
+
+    def forward(self, parts: Parts) -> Tensor:
+        return (self._project(parts) - self.centre) / self.spread
+
+    def _project(self, parts: Parts) -> Tensor:
+        flat = flatten(parts.vector, parts.images)
+        projected = flat @ self.dense[: flat.shape[1]]
+        if not parts.cells:
+            return projected
+        codes = torch.cat([cells.flatten(1) for cells in parts.cells], 1) & (GRID_CODES - 1)
+        return projected + embedding_bag(codes + self.offsets, self.codes, mode="sum")
+
+
+def flatten(vector: Tensor, images: list[Tensor]) -> Tensor:
+    """Thumbnails of the images, and then the vector."""
+    if not images:
+        return vector
+    small = [
+        i if max(i.shape[2:]) <= THUMBNAIL else adaptive_avg_pool2d(i, thumbnail_shape(i.shape[1:])[1:])
+        for i in images
+    ]
+    return torch.cat([*[image.flatten(1) for image in small], vector], 1)
+
+
+def thumbnail_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    return shape[0], min(shape[1], THUMBNAIL), min(shape[2], THUMBNAIL)

@@ -1,0 +1,57 @@
+"""What the previous plan says of today's data. σ̄ is recomputed from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from voql_torch.core.backward import SecondMoment
+from voql_torch.core.heads import Head
+from voql_torch.experience.store import Array
+from voql_torch.features.trunks import Output
+from voql_torch.planning.dataset import Dataset
+from voql_torch.planning.plan import Plan
+
+_CHUNK = 512
+
+
+class Evidence(NamedTuple):
+    """For each pair, (P,)."""
+
+    variance: Array
+    gap: Array
+    """f̂_2 − f̂_−2."""
+
+    @staticmethod
+    def none(pairs: int) -> "Evidence":
+        return Evidence(np.zeros(pairs), np.zeros(pairs))
+
+
+def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: float) -> Evidence:
+    """Reads each pair at the mean level of its visits, in units of `span`."""
+    levels = (data.total(data.level * data.weights) // data.count).astype(int)
+    # Unpooled, a pair's entry in the table exists only at its own level.
+    heads = (
+        np.array([plan.head_of(level) for level in range(levels.max() + 1)])[levels]
+        if data.pooled
+        else data.group
+    )
+    fits = []
+    for group, states in enumerate(data.states[:-1]):
+        rows, history = data.inputs(states)
+        (dense, estimates), slots, *_ = plan.read(rows, group, history, bonuses=False)
+        pairs = data.pairs_of(group)
+        columns = (data.local_states(group), data.action[pairs], heads[pairs])
+        for state, action, head in zip(*(data.tensor(c).split(_CHUNK) for c in columns), strict=True):
+            fits.append(plan.heads.at_pairs(dense[state], head, action, slots[state, action]))
+            if estimates is not None:
+                fits[-1][:, : Head.SECOND_MOMENT] += (
+                    plan.recipe.trust * estimates[state, Output.VALUE, action, None]
+                )
+    fit = torch.cat(fits).double().cpu().numpy().T
+    variance = fit[Head.SECOND_MOMENT]
+    if second_moment != "residual":
+        variance = variance - fit[Head[second_moment.upper()]] ** 2
+    # Before the first reward the unit is a guess, and the two can be any distance apart.
+    ratio = min(plan.recipe.value_range.span / span, 1e6)
+    return Evidence(variance * ratio**2, (fit[Head.OVER_OPTIMISTIC] - fit[Head.OVER_PESSIMISTIC]) * ratio)

@@ -1,0 +1,174 @@
+"""The settings that follow the data: the function class, the hold, the discount, the depth and the trust."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from voql_torch.config import Config
+from voql_torch.core.regression import whitener
+from voql_torch.experience.replay import Replay
+from voql_torch.experience.returns import LONGEST_TASK, ValueRange, task_length
+from voql_torch.experience.store import Store
+from voql_torch.spaces.problem import Problem
+
+EXACT_DEPTH = 1000
+SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
+ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
+HOPE, EXACT_HOPE = 0.3, 1.0
+UNPAID_HOPE = 2.0
+"""Until something pays, the unexplored must be worth more than the dearest way there."""
+HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.15, 64, 8
+"""After the first of these many steps, an action is held until the fastest number of the observation would
+change by the second share of its variance, so long as an episode keeps the third many decisions."""
+UNEXPLAINED, SURPRISES, MANY_DECISIONS = 400.0, 8.0, 7000
+"""The trunk has full trust once any count of `trust_from` comes to its limit, and none at two thirds of it."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    episode: int
+    """The first episode to play the plan, from 1."""
+    table: bool
+    """Whether the class is a table."""
+    exact: bool
+    """Whether it is a table or linear, and so taken to hold the true values."""
+    hold: int
+    """How many steps an action is held for."""
+    hold_known: bool
+    trust: float
+    """From 0, where the heads learn the values on their own, to 1, where they only correct the trunk's."""
+    shortfall: float
+    """How far the greedy policy's recent returns fall short of the best, as a share of their range."""
+    pairs: int
+    action_scale: float
+    depth: int
+    discount: float
+    value_range: ValueRange
+
+
+def is_table(problem: Problem, store: Store) -> bool:
+    """A linear function of observations that are all one-hot, or all zero, is a table too."""
+    rows = store.observations["row"]
+    if problem.function_class == "table":
+        return True
+    if not (problem.may_be_one_hot and 0 < len(rows) <= rows.shape[1] + 1):
+        return False
+    places, columns = np.nonzero(rows)
+    return bool((rows[places, columns] == 1).all() and (np.diff(places) > 0).all())
+
+
+def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> int | None:
+    """How long to hold an action, or None while there is too little data to tell.
+
+    Where one step changes little, the difference that an action makes is lost in the errors of the fit.
+    """
+    layout, steps = problem.layout, store.steps
+    if not problem.pooled:
+        return 1
+    if config.hold is not None or exact or layout.categories or layout.pictures:
+        return config.hold or 1
+    if len(steps) < HOLD_EVIDENCE or not (steps["last"].any() or steps["level"].max() + 1 >= HOLD_EVIDENCE):
+        return None
+    if len(store.observations) < 0.9 * len(steps):
+        return 1  # Observations that recur are places on a grid, and a held action could step over one.
+    before, after = (
+        store.observations["row"][steps[name][:4096]] for name in ("observation", "next_observation")
+    )
+    variance = before.astype(float).var(0)
+    changes = np.square(after.astype(float) - before).mean(0)[variance > 0] / variance[variance > 0]
+    hold = HOLD_CHANGE / changes.max(initial=1e-9)
+    return int(max(1, min(hold, problem.horizon / FEWEST_DECISIONS, LONGEST_HOLD)))
+
+
+def misfit(features: Tensor, successors: Tensor, actions: Tensor) -> float:
+    """The share of the next features' variance that a linear model of each action fails to predict.
+
+    Backups through the heads are exact where it is 0: that is the paper's assumption of a linear MDP. The
+    errors are those of leaving each sample out.
+    """
+    errors = features.new_zeros(())
+    for action in actions.unique():
+        own, following = features[actions == action], (successors - features)[actions == action]
+        whitened = own @ whitener(own, torch.ones_like(own[:, 0]), 1e-3).to(own.dtype).T
+        residuals = following - whitened @ (whitened.T @ following)
+        errors += (residuals.square().sum(1) / (1 - whitened.square().sum(1)).square()).clamp(max=1).sum()
+    variance = (successors - successors.mean(0)).square().sum()
+    return float((errors / variance).nan_to_num(1.0).clamp(max=1))
+
+
+def trust_from(replay: Replay, fourier_misfit: float) -> float:
+    """The trunk improves with the data, and untrained features of the observation cannot.
+
+    Three things count against those: their misfit, on each distinct observation; rewards that differ after
+    the same observation and action, which only a memory might explain; and the amount of data itself.
+    """
+    _, pairs = np.unique(
+        replay.observation.astype(int) * (replay.action.max() + 1) + replay.action, return_inverse=True
+    )
+    rewards = replay.reward / (np.ptp(replay.reward) or 1)
+    surprises = np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum()
+    unexplained = len(np.unique(replay.observation)) * fourier_misfit
+    evidence = max(unexplained / UNEXPLAINED, surprises / SURPRISES, len(replay) / MANY_DECISIONS)
+    return float(np.clip(3 * evidence - 2, 0, 1))
+
+
+def find_recipe(
+    config: Config,
+    problem: Problem,
+    replay: Replay,
+    table: bool,
+    hold: int | None,
+    trust: float,
+    episode: int,
+    shortfall: float,
+) -> Recipe:
+    exact = table or problem.function_class == "linear"
+    if exact:
+        # An exact class needs a discount only to break ties against dawdling.
+        depth, discount, action_scale = EXACT_DEPTH, 1 - 0.1 / min(problem.horizon, EXACT_DEPTH), 1.0
+    else:
+        # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
+        length = task_length(replay)
+        discount = 1 - 1 / length
+        depth = round(_between(int(length) + SPARE_LEVELS, TRUSTED_DEPTH, trust))
+        # The shorter the task, the more one action can differ from another. More data would outweigh the
+        # prior, and bring back each action's own approximation error.
+        action_scale = (
+            ACTION_SCALE * (LONGEST_TASK / length / (hold or 1)) ** 2 / max(1, len(replay) / FEW_PAIRS) ** 0.5
+        )
+        action_scale = _between(action_scale, TRUSTED_ACTION_SCALE, trust)
+    discount = discount if config.discount is None else config.discount ** (hold or 1)
+    if config.return_range is None:
+        value_range = ValueRange.from_data(replay, discount, *_hopes(exact, replay))
+    else:
+        value_range = ValueRange.given(*config.return_range)
+    return Recipe(
+        episode=episode,
+        table=table,
+        exact=exact,
+        hold=hold or 1,
+        hold_known=hold is not None,
+        trust=trust,
+        shortfall=shortfall,
+        pairs=len(np.unique(replay.observation.astype(int) * problem.actions + replay.action))
+        if table
+        else 0,
+        action_scale=config.action_scale or action_scale,
+        depth=min(-(-problem.horizon // (hold or 1)), config.depth or depth),
+        discount=discount,
+        value_range=value_range,
+    )
+
+
+def _between(first: float, last: float, share: float) -> float:
+    return first ** (1 - share) * last**share
+
+
+def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:
+    """Where every step costs, an end is itself the pay. A network that hopes for more shuns the end."""
+    if exact:
+        return EXACT_HOPE, UNPAID_HOPE
+    escaped = replay.terminated.any() and (replay.reward[~replay.terminated] < 0).all()
+    return HOPE, HOPE if escaped else UNPAID_HOPE

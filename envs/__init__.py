@@ -13,6 +13,7 @@ from .lower_bound import LowerBound
 from .model import Model
 from .model_env import ModelEnv
 from .noisy_corridor import NoisyCorridor
+from .noisy_field import NoisyField
 from .registration import register
 from .river_swim import RiverSwim
 
@@ -24,6 +25,7 @@ __all__ = [
     "Model",
     "ModelEnv",
     "NoisyCorridor",
+    "NoisyField",
     "RiverSwim",
     "register",
 ]

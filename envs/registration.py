@@ -8,6 +8,7 @@ ENTRY_POINTS = {
     "voql/LinearMDP-v0": "voql_envs.linear_mdp:LinearMDP",
     "voql/LowerBound-v0": "voql_envs.lower_bound:LowerBound",
     "voql/NoisyCorridor-v0": "voql_envs.noisy_corridor:NoisyCorridor",
+    "voql/NoisyField-v0": "voql_envs.noisy_field:NoisyField",
     "voql/RiverSwim-v0": "voql_envs.river_swim:RiverSwim",
 }
 

@@ -1,5 +1,6 @@
 """The checkpoint file: safetensors, with one versioned JSON header. Reading it runs no code."""
 
+import hashlib
 import json
 import os
 import zlib
@@ -15,21 +16,32 @@ from torch import Tensor
 from voql_torch.errors import VOQLError
 from voql_torch.files import write_atomically
 
-VERSION = 1
+VERSION = 2
 _HEADER = "voql"
+_LARGE = 2**24
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     """`state` nests dicts and lists of JSON values, numpy arrays and tensors."""
     tensors: dict[str, Tensor] = {}
+    names: dict[object, str] = {}
 
     def pack(value: Any, name: str) -> Any:
         if isinstance(value, np.ndarray | Tensor):
-            tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value.copy())
-            # A tensor is copied too, since safetensors refuses two that share memory.
-            copy = isinstance(value, Tensor)
-            tensors[name] = tensor.to("cpu", memory_format=torch.contiguous_format, copy=copy)
-            return {"$tensor" if isinstance(value, Tensor) else "$array": name}
+            tensor = (
+                value.detach()
+                if isinstance(value, Tensor)
+                else torch.from_numpy(np.require(value, requirements="CW"))
+            )
+            # safetensors refuses two tensors that share memory. The store's arrays are large, and share none.
+            copy = isinstance(value, Tensor) or value.nbytes < _LARGE
+            tensor = tensor.to("cpu", memory_format=torch.contiguous_format, copy=copy)
+            # The plan and the policies on trial have many tensors in common.
+            alike = names.setdefault(
+                (tensor.dtype, tensor.shape, hashlib.sha1(_bytes(tensor)).digest()), name
+            )
+            tensors.setdefault(alike, tensor)
+            return {"$tensor" if isinstance(value, Tensor) else "$array": alike}
         if isinstance(value, dict):
             return {key: pack(item, f"{name}/{key}".lstrip("/")) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -55,12 +67,20 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if _checksum(header.get("state"), tensors) != header.get("crc32"):
         raise VOQLError(f"{path} is damaged: its data does not match its checksum")
 
+    taken: set[str] = set()
+
+    def take(name: str) -> Tensor:
+        """One tensor of the file may stand for several, which must not share memory."""
+        tensor = tensors[name].clone() if name in taken else tensors[name]
+        taken.add(name)
+        return tensor
+
     def unpack(value: Any) -> Any:
         match value:
             case {"$tensor": name}:
-                return tensors[name]
+                return take(name)
             case {"$array": name}:
-                return tensors[name].numpy()
+                return take(name).numpy()
             case {"$float": text}:
                 return float(text)
             case dict():
@@ -94,6 +114,9 @@ def _header(path: str | os.PathLike[str], metadata: dict[str, str]) -> dict[str,
 def _checksum(state: Any, tensors: dict[str, Tensor]) -> int:
     checksum = zlib.crc32(json.dumps(state).encode())
     for name in sorted(tensors):
-        if tensors[name].numel():
-            checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+        checksum = zlib.crc32(_bytes(tensors[name]), checksum)
     return checksum
+
+
+def _bytes(tensor: Tensor) -> bytes | memoryview:
+    return tensor.reshape(-1).view(torch.uint8).numpy().data if tensor.numel() else b""

@@ -6,9 +6,10 @@ from dataclasses import asdict, dataclass, fields
 from typing import Annotated, Any, Literal, Self
 
 from voql_torch.checks import Count, Finite, NonNegative, Positive, PositiveInt, Range, check_keys, coerce
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
 
 MAX_HORIZON = 1_000_000
+RETIRED = ("greedy_ceiling", "table_scale")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,17 +24,24 @@ class Config:
     """The lowest and highest return, in the environment's units. By default it follows the data."""
     action_bins: Annotated[int, Range(2)] = 3
     """How many values each component of a real Box action takes."""
+    hold: PositiveInt | None = None
+    """For how many steps training holds an action. By default it follows how fast the observation changes."""
+
+    # The replay buffer.
+
+    buffer_steps: Annotated[int, Range(64)] = 500_000
+    """The most steps that it holds. Once full, it keeps the newest, rare rewards and rare states."""
     memory_limit_gb: Positive | None = None
-    """A run whose estimate is above this is refused. By default it is the machine's memory."""
+    """The buffer is made small enough to stay below this. By default it is 3/4 of the machine's memory."""
 
     # The bonus.
 
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
-    """The oracle that measures the width."""
+    """The oracle that measures the width, which is how uncertain the values are."""
     bonus_scale: NonNegative = 0.35
-    """β_1: the optimistic bonus is this times the weighted width."""
+    """β_1: the size of the small bonus that the agent usually follows."""
     outer_bonus_scale: NonNegative = 1.0
-    """β_2, for the over-optimistic and over-pessimistic heads."""
+    """β_2: the size of the large bonus that it follows after the switch."""
     ensemble_members: PositiveInt = 16
     """How many members the ensemble has."""
     ensemble_hidden: Count = 8
@@ -44,7 +52,7 @@ class Config:
     # The variance weights.
 
     weights: Literal["replanned", "arrival", "constant"] = "replanned"
-    """σ̄ is recomputed at each plan, fixed by the paper's formula when a sample arrives, or is `noise`."""
+    """A sample's σ̄ is recomputed at each plan, fixed by the paper's formula on arrival, or is `noise`."""
     noise: Positive = 0.02
     """The σ of every regression without weights."""
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
@@ -54,76 +62,70 @@ class Config:
     min_sigma: Positive = 0.005
     """α in the same."""
     borrowed_samples: NonNegative = 3.0
-    """A pair's variance counts that of its state's noisiest action as this many more samples."""
+    """An action's variance counts that of its state's noisiest action as this many more samples."""
 
     # The switch.
 
     switch_threshold: NonNegative = 1.0
-    """u_t is this over √t or, with `scale`, this times the paper's u_t."""
+    """Multiplies u_t, the gap between the two upper values at which an episode switches to exploring."""
     switch_budget: Annotated[float, Range(0, ends="[]")] = math.inf
-    """At most this times min(√t, t/18) of t episodes switch. 0 is no switch, and inf leaves it to u_t."""
+    """At most this times min(√t, t/18) of t episodes switch. 0 turns the switch off."""
     headroom: Positive = 1.0
-    """How far f_2's cap lies above f_1's. Far above, f_2 leads to whatever is noisy and little tried."""
+    """How far f_2's cap lies above f_1's."""
 
     # Planning.
 
     pool_levels: bool = True
     """Each transition serves every level. Turn it off for a task that changes with time."""
     plan_growth: NonNegative = 0.2
-    """Plan whenever the data has grown by this share. 0 plans after every episode."""
+    """Plan whenever the data has grown by this share, or sooner with a network. 0 is after every episode."""
     depth: PositiveInt | None = None
     """With pooled levels, how many of the last get heads of their own. By default it follows the data."""
     discount: Annotated[float, Range(0, 1, "(]")] | None = None
     """Used in planning only. By default it follows the length of the better episodes."""
     optimistic_prior: bool = True
-    """Shrink the optimistic heads toward the cap and the others toward the floor, and not all toward 0."""
+    """An action that has not been tried starts at the highest value, and not at 0."""
     soft_cap: bool = True
-    """f_1 = f̂_1 + b_1·(cap − f̂_1), f_2 likewise, and actions are ranked before clipping."""
+    """A bonus is a share of the way to the highest value, and is not simply added."""
     remove_deadline: bool = True
-    """With pooled levels, a final reward that falls with time counts at its value for level 0."""
-
-    # The greedy head, with neural features.
-
-    greedy_ceiling: bool = True
-    """Hold its value to what the best rewards so far could earn."""
-    trace: Annotated[float, Range(0, 1, "[]")] = 0.7
-    """Where the pairs have no one-hot features, it backs up Watkins's λ-returns, with this λ."""
-    damp_outliers: bool = True
-    """There it also gives less weight to states that lie far from the rest."""
+    """With pooled levels, a final reward that falls with time counts at its value for the first step."""
 
     # Acting.
 
     trial_every: Count = 3
-    """With neural features, one episode in this many tries the greedy policy. 0 deploys it untried."""
+    """With a network, one episode in this many tries the greedy policy. 0 deploys it untried."""
     repeat_penalty: NonNegative = 0.05
     """Subtracted for each useless repeat of an (observation, action) within an episode."""
+    random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
+    """With a trusted trunk, the chance at each decision of holding a random action for a random time."""
 
-    # Features.
+    # The network.
 
     function_class: Literal["auto", "table", "neural"] = "auto"
-    """By default a table for small discrete spaces and one-hot vectors, and otherwise neural."""
-    trunk_features: PositiveInt = 32
-    """The default trunk's outputs."""
+    """By default a table for small discrete spaces and one-hot vectors, and otherwise a network."""
+    trust: Annotated[float, Range(0, 1, "[]")] | None = None
+    """How far the heads rely on the trunk's Q-values. By default it grows from 0 to 1 with the data."""
+    history: bool = True
+    """Give the trunk a memory of the episode so far."""
+    replay_ratio: Positive = 16.0
+    """How many replayed samples the trunk trains on for each decision. Early in a run it takes more."""
     trunk_steps: Count | None = None
-    """The most Adam steps on the trunk before each plan."""
+    """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3
-    """Adam's."""
+    """AdamW's."""
+    trace: Annotated[float, Range(0, 1, "[]")] = 0.7
+    """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
+    damp_outliers: bool = True
+    """Until the trunk is trusted, the greedy head gives less weight to states far from the rest."""
+    trunk_features: PositiveInt = 32
+    """How many units of the trunk's last layer the heads read."""
     fourier_features: Count = 128
-    """Untrained random features beside the trunk's."""
+    """Untrained random features beside those, until the trunk is trusted."""
     bandwidth: Positive = 1.0
     """Theirs, as a multiple of the one found from the distances between observations."""
     action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None
     """The prior size of an action's own weights, beside those that all share. 1 fits the actions apart.
     By default it follows the length of the better episodes and the amount of data."""
-    table_scale: NonNegative = 0.05
-    """Where observations recur, each pair also gets a one-hot feature of this length."""
-
-    trust: Annotated[float, Range(0, 1, "[]")] | None = None
-    hold: PositiveInt | None = None
-    history: bool = True
-    replay_ratio: Positive = 16.0
-    buffer_steps: Annotated[int, Range(64)] = 500_000
-    random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
 
     # The paper's constants.
 
@@ -144,6 +146,13 @@ class Config:
     log_bonus_class_size: NonNegative | None = None
     """log N_b. By default that of its elliptical bonuses."""
 
+    # Retired. They are accepted so that older programs run.
+
+    greedy_ceiling: bool = True
+    """Has no effect."""
+    table_scale: NonNegative = 0.05
+    """Has no effect."""
+
     def __new__(cls, **settings: Any) -> Self:
         check_keys(settings, [field.name for field in fields(cls)])
         return super().__new__(cls)
@@ -151,6 +160,9 @@ class Config:
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, coerce(field.name, getattr(self, field.name), field.type))
+        for name in RETIRED:
+            if getattr(self, name) != getattr(Config, name):
+                warn(f"{name} no longer has any effect: leave it out", FutureWarning)
         if self.return_range is not None and not self.return_range[0] < self.return_range[1]:
             raise VOQLError(f"return_range must be (low, high) with low < high, not {self.return_range}")
         if self.weights == "arrival" and (self.scale is None or self.second_moment == "residual"):
@@ -194,8 +206,6 @@ _LITERAL: dict[str, Any] = {
     "discount": 1.0,
     "optimistic_prior": False,
     "soft_cap": False,
-    "headroom": 1.0,
-    "greedy_ceiling": False,
     "trace": 0.0,
     "damp_outliers": False,
     "remove_deadline": False,
@@ -207,3 +217,16 @@ _LITERAL: dict[str, Any] = {
     "history": False,
 }
 """Every departure from the paper, undone."""
+_FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trace": 0.8, "trunk_steps": 64}
+"""Those that have changed since."""
+
+
+def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that a format 1 checkpoint or run folder lists, with today's defaults for its own."""
+    result = {name: value for name, value in settings.items() if name not in RETIRED}
+    for name, default in _FORMAT_1_DEFAULTS.items():
+        if result.get(name) == default:
+            result[name] = getattr(Config, name)
+    if result.get("optimistic_prior") is False and result.get("soft_cap") is False:
+        result |= {name: _LITERAL[name] for name in ("trust", "hold", "history")}
+    return result

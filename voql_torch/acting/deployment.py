@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from voql_torch.acting import format1
 from voql_torch.acting.loops import Loops
 from voql_torch.acting.policy import Policy
 from voql_torch.core.heads import Head, Heads
@@ -48,9 +49,17 @@ class Deployment:
 
     def newest(self, loops: Loops) -> Policy:
         name = self.planner.plans, loops.penalised
-        if self._newest is None or self._newest[0] != name:
+        if (
+            self._newest is None
+            or self._newest[0][0] != name[0]
+            or (self._newest[0] != name and self.planner.extent)
+        ):
             self._newest = name, self._snapshot(self.planner.config.repeat_penalty * loops.penalised)
         return self._newest[1]
+
+    def forget(self, policy: Policy, loops: Loops) -> None:
+        """Drops the trials' records, and deploys this policy until the next plan."""
+        self.candidates, self._newest = [], ((self.planner.plans, loops.penalised), policy)
 
     def state(self, loops: Loops) -> dict[str, Any]:
         candidates = [
@@ -75,10 +84,12 @@ class Deployment:
 
     def _restored(self, state: dict[str, Any]) -> Policy:
         planner = self.planner
-        features = planner.restored_features(
-            {k.removeprefix("features."): v for k, v in state.items() if k.startswith("features.")}
-        )
-        index = TableIndex(state["index.keys"], state["index.slots"])
+        features, index = None, TableIndex(state["index.keys"], state["index.slots"])
+        if "index.multipliers" in state:
+            features, index = format1.policy_parts(state, planner.problem.layout, planner.features)
+        if features is None:
+            weights = {k.removeprefix("features."): v for k, v in state.items() if k.startswith("features.")}
+            features = planner.restored_features(weights)
         head = Heads(state["head.weight"], state["head.offset"], state["head.table"])
         hold, span = int(state["hold"]), float(state["span"])
         return Policy(features, index, head, planner.problem.horizon, hold, span, state["penalty"]).to(

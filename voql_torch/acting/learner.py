@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from voql_torch.acting import format1
 from voql_torch.acting.deployment import Deployment
 from voql_torch.acting.episode import Episode
 from voql_torch.acting.explorer import Explorer
@@ -42,6 +43,8 @@ class Tally:
     steps: int = 0
     switches: int = 0
     since_trial: int = 0
+    first_episode: int = 0
+    """The first since the data was last forgotten."""
     forgotten: int = 0
     """Steps dropped from a full store."""
     lowest_return: float = math.inf
@@ -70,10 +73,10 @@ class Learner:
         device: torch.device,
     ) -> None:
         self.config, self.problem, self.seed = config, problem, seed
+        self.capacity = buffer_capacity(config, problem)
         features = make_features(config, problem, trunk, seed)
         history = features.history.size if isinstance(features, NeuralFeatures) else 0
         self.store = Store(problem.row_length, problem.dtype, problem.actions, history)
-        self.capacity = buffer_capacity(config, problem)
         oracles = Oracles(config, problem, oracle, seed)
         self.planner = Planner(config, problem, self.store, features, oracles, seed, device)
         self.explorer = Explorer(config, problem, self.store, device)
@@ -93,7 +96,9 @@ class Learner:
         if informative and 0 < config.trial_every <= tally.since_trial:
             episode.trial_returns, tally.since_trial = self.deployment.enter(self.loops), 0
         elif self._may_switch():
-            episode.threshold = radii(config, self.problem, self.planner.recipe, tally.episodes).threshold
+            episode.threshold = radii(
+                config, self.problem, self.planner.recipe, tally.episodes - tally.first_episode
+            ).threshold
         return episode
 
     def move(self, episode: Episode, row: Array, mask: Array | None) -> None:
@@ -159,12 +164,30 @@ class Learner:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.loops, self.tally = Loops(**state["loops"]), Tally(**state["tally"])
-        self.store.restore(state["store"])
-        self.planner.restore(state["planner"])
-        self.deployment.restore(state["deployment"], self.loops)
+        counters = format1.counters(state) if format1.is_format_1(state) else state
+        self.loops, self.tally = Loops(**counters["loops"]), Tally(**counters["tally"])
+        if format1.is_format_1(state):
+            format1.fill(self.store, state["store"])
+            self.planner.plans = state["planner"]["plans"]
+            deployment = {"candidates": [], "newest": format1.deployed(state, self.problem.row_length)}
+        else:
+            self.store.restore(state["store"])
+            self.planner.restore(state["planner"])
+            deployment = state["deployment"]
+        self.deployment.restore(deployment, self.loops)
+
+    def forget(self) -> None:
+        """Empties the store, and drops what was concluded from it. The trunk keeps its weights."""
+        policy, tally = self.policy, self.tally
+        self.store.keep(np.zeros(0, int))
+        self.planner.forget()
+        self.loops = Loops()
+        self.tally = Tally(tally.episodes, tally.steps, tally.switches, first_episode=tally.episodes)
+        self.deployment.forget(policy, self.loops)
 
     def _open(self, row: Array, mask: Array | None) -> Episode:
+        if len(self.store.steps) and not self.planner.extent and self.planner.plans:
+            self._plan_if_due(self.tally.episodes + 1, True)  # The data came from an older format.
         index, plan = self.tally.episodes, self.planner.plan
         self.tally.episodes += 1
         rng = np.random.default_rng(derive(self.seed, "ties", index))
@@ -197,7 +220,7 @@ class Learner:
             self.tally.forgotten += len(self.store.steps) - len(kept)
             self.planner.keep(kept)
         if full or (may_plan and self.planner.due()):
-            self.planner.replan(episode, self.tally.shortfall)
+            self.planner.replan(episode - self.tally.first_episode, self.tally.shortfall)
 
     def _store(
         self, episode: Episode, reward: float, row: Array, mask: Array | None, terminated: bool, ended: bool

@@ -12,12 +12,13 @@ from voql_torch.errors import VOQLError
 class EnsembleBonus(Fitted):
     """Member m is g_m(φ) = ⟨θ_m, φ⟩ + ⟨ω_m, relu(U_m φ)⟩/√hidden, with a random layer U_m of its own.
 
-    It minimises Σ_i w_i (g(φ_i) − noise_i)² + ridge·‖(θ, ω) − prior‖², where noise_i ~ N(0, 1/w_i) and
-    prior ~ N(0, I/ridge) are its own draws. The members' common fit of the real targets would cancel in
-    their spread, so it is left out, and the width is the root mean square of g_m.
+    It minimises Σ_i w_i (g(φ_i) − y_i − noise_i)² + ridge·‖(θ, ω) − prior‖², where noise_i ~ N(0, 1/w_i) and
+    prior ~ N(0, I/ridge) are its own draws. The width is the members' spread.
 
-    With `hidden` = 0 this tends to the elliptical width as the members grow. With more it also covers
-    functions that are not linear in φ. A table already holds every function, and has no hidden layer.
+    Given the real targets y, the members also disagree wherever those are not linear in φ, since each bends
+    to them with other units. The elliptical width never sees a target, and misses that doubt. Without
+    targets y is 0, and with `hidden` = 0 the width tends to the elliptical one as the members grow. A table
+    already holds every function, so it has no hidden layer and its width does not depend on y.
     """
 
     layer: Tensor
@@ -29,17 +30,27 @@ class EnsembleBonus(Fitted):
         if members < 1 or hidden < 0:
             raise VOQLError(f"need members ≥ 1 and hidden ≥ 0, not {members} and {hidden}")
         self.members, self.hidden, self.seed = members, hidden, seed
+        self.has_targets = False
         for name in ("layer", "linear", "output"):
             self.register_buffer(name, torch.empty(0))
 
-    def fit(self, features: Tensor, weights: Tensor | None = None, ridge: float = 1.0) -> None:
+    def fit(
+        self,
+        features: Tensor,
+        weights: Tensor | None = None,
+        ridge: float = 1.0,
+        targets: Tensor | None = None,
+    ) -> None:
         weights = checked_weights(features, weights, ridge)
+        if targets is not None and (targets.shape != weights.shape or not targets.isfinite().all()):
+            raise VOQLError(f"{len(weights)} samples need as many finite targets, not {tuple(targets.shape)}")
         generator = torch.Generator().manual_seed(self.seed)
 
         def normal(*shape: int) -> Tensor:
             return torch.randn(shape, generator=generator).to(weights)
 
         root = weights.sqrt()[:, None]
+        self.has_targets = targets is not None and features.ndim == 2
         if features.ndim == 1:
             noise = totals_by_index(features, root * normal(len(root), self.members))
             precision = ridge + totals_by_index(features, weights)[:, None]
@@ -50,6 +61,8 @@ class EnsembleBonus(Fitted):
         self.layer = normal(size, self.members * self.hidden).to(features.dtype)
         linear_prior, output_prior = normal(size, self.members), normal(self.members, self.hidden)
         noise = normal(len(root), self.members)
+        if targets is not None:
+            noise += root * targets.detach()[:, None]
         rows, units = root * features, root[:, None] * self._units(features)
 
         # The members share the linear block of their normal equations, so it is eliminated once.
@@ -61,8 +74,7 @@ class EnsembleBonus(Fitted):
         rest = torch.einsum("nmi,nm->mi", units, noise) - torch.einsum("dmi,dm->mi", cross, right)
         output = torch.linalg.solve(schur, (rest + ridge**0.5 * output_prior)[..., None])[..., 0]
         linear = torch.linalg.solve_triangular(factor.T, right - (cross * output).sum(2), upper=True)
-        self.linear = linear.to(features.dtype)
-        self.output = output.to(features.dtype)
+        self.linear, self.output = linear.to(features.dtype), output.to(features.dtype)
 
     def forward(self, features: Tensor) -> Tensor:
         """Every member's value, (n, members), in one batched pass."""
@@ -74,7 +86,13 @@ class EnsembleBonus(Fitted):
         return (rows @ self.linear + (self._units(rows) * self.output).sum(2)).to(features.dtype)
 
     def width(self, features: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(self(features), dim=1) / self.members**0.5
+        values = self(features)
+        if self.has_targets:
+            return (
+                torch.linalg.vector_norm(values - values.mean(1, keepdim=True), dim=1)
+                / max(1, self.members - 1) ** 0.5
+            )
+        return torch.linalg.vector_norm(values, dim=1) / self.members**0.5
 
     def _units(self, features: Tensor) -> Tensor:
         units = (features @ self.layer).relu_() / max(1, self.hidden) ** 0.5

@@ -11,6 +11,7 @@ from voql_torch.experience.store import Array
 from voql_torch.features.trunks import Output
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.plan import Plan
+from voql_torch.planning.recipe import Recipe
 
 _CHUNK = 512
 
@@ -21,10 +22,12 @@ class Evidence(NamedTuple):
     variance: Array
     gap: Array
     """f̂_2 − f̂_−2."""
+    target: Array
+    """The mean of r + f(x′) under the greedy head, if the oracle takes targets."""
 
     @staticmethod
     def none(pairs: int) -> "Evidence":
-        return Evidence(np.zeros(pairs), np.zeros(pairs))
+        return Evidence(*np.zeros((3, pairs)))
 
 
 def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: float) -> Evidence:
@@ -54,4 +57,25 @@ def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: floa
         variance = variance - fit[Head[second_moment.upper()]] ** 2
     # Before the first reward the unit is a guess, and the two can be any distance apart.
     ratio = min(plan.recipe.value_range.span / span, 1e6)
-    return Evidence(variance * ratio**2, (fit[Head.OVER_OPTIMISTIC] - fit[Head.OVER_PESSIMISTIC]) * ratio)
+    return Evidence(
+        variance * ratio**2,
+        (fit[Head.OVER_OPTIMISTIC] - fit[Head.OVER_PESSIMISTIC]) * ratio,
+        np.zeros(len(variance)),
+    )
+
+
+def past_targets(plan: Plan, data: Dataset, recipe: Recipe) -> Array:
+    """The greedy head's regression targets: at the first level if the data is pooled. In `recipe`'s units."""
+    known, means = plan.recipe.value_range, []
+    for group, targets in enumerate(data.targets(data.weights, known.span, recipe.discount, torch.float64)):
+        states = data.states[group + 1]
+        values = targets.reward.new_zeros(len(states))
+        if group + 1 < plan.horizon:
+            rows, history = data.inputs(states)
+            reading = plan.read(rows, plan.group_of(group + 1), history, bonuses=False)
+            greedy = plan.estimate(reading, group + 1).values[:, Head.GREEDY].double()
+            values = (
+                greedy.masked_fill(~data.allowed(states), -torch.inf).amax(1).clamp(known.floor, known.cap)
+            )
+        means.append(targets.mean(values[None])[0])
+    return torch.cat(means).cpu().numpy() * (known.span / recipe.value_range.span)

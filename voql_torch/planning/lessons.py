@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from voql_torch.bonus import BonusOracle
 from voql_torch.config import Config
 from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
@@ -12,7 +11,7 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.training import BATCH, Lesson, Moments, descend
 from voql_torch.features.trunks import Output
 from voql_torch.planning.recipe import Recipe
-from voql_torch.planning.width import ask
+from voql_torch.planning.width import Oracles, ask
 
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
@@ -26,16 +25,27 @@ class Novelty:
     """The oracle's squared width at an observation, as a multiple of its mean over the data."""
 
     def __init__(
-        self, features: NeuralFeatures, replay: Replay, oracle: BonusOracle, rng: np.random.Generator
+        self, features: NeuralFeatures, replay: Replay, oracles: Oracles, rng: np.random.Generator
     ) -> None:
-        self.features, self.oracle, self.rows = features, oracle, replay.store.observations["row"]
+        self.features, self.oracle, self.rows = (
+            features,
+            oracles.get("novelty"),
+            replay.store.observations["row"],
+        )
         seen = replay.next_observation
         seen = seen if len(seen) <= NOVELTY_SAMPLE else rng.choice(seen, NOVELTY_SAMPLE)
         distinct, counts = np.unique(seen, return_counts=True)
         waves = self._waves(distinct)
-        oracle.fit(waves, torch.as_tensor(counts, dtype=torch.float64, device=waves.device), NOVELTY_RIDGE)
+        weights = torch.as_tensor(counts, dtype=torch.float64, device=waves.device)
+        values = torch.zeros_like(weights)
+        if oracles.take_targets:
+            rows = torch.as_tensor(self.rows[distinct], device=waves.device)
+            values = torch.cat(
+                [features(part).estimates[:, Output.VALUE].amax(1) for part in rows.split(512)]
+            )
+        oracles.fit(self.oracle, waves, weights, NOVELTY_RIDGE, values)
         self._known = np.full(len(self.rows), np.nan, np.float32)
-        self._known[distinct] = ask(oracle, waves).cpu().numpy()
+        self._known[distinct] = ask(self.oracle, waves).cpu().numpy()
         self._mean = max(float(self._known[seen].mean()), 1e-12)
 
     def __call__(self, observations: Array) -> Array:
@@ -63,12 +73,12 @@ class Teacher:
         features: NeuralFeatures,
         replay: Replay,
         recipe: Recipe,
-        oracle: BonusOracle,
+        oracles: Oracles,
         recent: int,
         rng: np.random.Generator,
     ) -> None:
         self.config, self.features, self.replay, self.recipe = config, features, replay, recipe
-        self.recent, self.rng, self.novelty = recent, rng, Novelty(features, replay, oracle, rng)
+        self.recent, self.rng, self.novelty = recent, rng, Novelty(features, replay, oracles, rng)
 
     def train(self, moments: Moments, steps: int) -> float:
         """Takes this many gradient steps, and returns the last loss."""

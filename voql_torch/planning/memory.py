@@ -1,63 +1,69 @@
-"""An early refusal of a run that would not fit in memory."""
-
-import os
-from contextlib import suppress
-from pathlib import Path
+"""How many steps the replay buffer can hold, and an early refusal of a run that would not fit in memory."""
 
 import numpy as np
 
 from voql_torch.config import Config
 from voql_torch.errors import VOQLError
+from voql_torch.features.history import ACTION, CUE
+from voql_torch.features.trunks import HIDDEN
 from voql_torch.spaces.problem import Problem
+from voql_torch.system import machine_bytes
 
-_PROCESS = 400e6
+HEAD_SAMPLE = 4096
+"""With pooled levels, a network's heads are fitted on at most this many decisions."""
+FEWEST_STEPS = 1000
+"""A run is refused unless the buffer can hold this many, or all that `buffer_steps` asks for."""
+_PROCESS = 350e6
 _TYPICAL_DEPTH = 130
+_MACHINE_SHARE = 0.75
 
 
 def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
-    """The peak after this many steps, if no observation recurs unless it must."""
-    actions, groups = problem.actions, 1 if problem.pooled else problem.horizon
-    states = min(steps, problem.observations * groups)
-    pairs = min(steps, states * actions)
+    """The peak with this many steps in the buffer, if no observation recurs unless it must."""
+    neural, actions = problem.function_class == "neural", problem.actions
+    groups = 1 if problem.pooled else problem.horizon
+    planned = min(steps, HEAD_SAMPLE) if neural and problem.pooled else steps
+    states = planned if neural else min(planned, problem.observations * groups)
+    pairs = min(planned, states * actions)
     size, blocks = config.fourier_features + config.trunk_features, actions
-    if problem.function_class != "neural":
+    if not neural:
         size, blocks = problem.row_length // actions if problem.function_class == "linear" else 0, 1
-    dense = 4 * size if problem.function_class == "neural" else 8 * size * actions
-    levels = (
-        problem.horizon
-        if not problem.pooled
-        else min(problem.horizon, config.depth or (_TYPICAL_DEPTH if size else 1000))
-    )
+    usual_depth = _TYPICAL_DEPTH if size else 1000
+    levels = min(problem.horizon, config.depth or usual_depth) if problem.pooled else problem.horizon
+    row = problem.row_length * np.dtype(problem.dtype).itemsize
 
-    factors = groups * (blocks * size**2 * 44 + 20e3)
-    heads = levels * blocks * size * 60
-    store = steps * 200 + pairs * 600 + states * 3 * problem.row_length * np.dtype(problem.dtype).itemsize
-    plan = states * (4 * dense + 160 * actions) + pairs * (
-        36 * size + (40 * levels if problem.pooled else 40)
+    # While it is saved or loaded, the store is held three times.
+    history = 2 * (ACTION + 2 * CUE) * (neural and config.history)
+    store = steps * (350 + 3 * history) + min(steps, problem.observations) * (3 * row + 150)
+    factors = groups * (blocks * size**2 * 44 + 20e3) + levels * blocks * size * 60
+    dense = 4 * size if neural else 8 * size * actions
+    plan = states * (4 * dense + row + 250 * actions) + pairs * (
+        36 * size + 40 * (levels if problem.pooled else 1)
     )
     index = 0 if problem.pooled or size else groups * min(steps, problem.observations) * actions * 16
-    return _PROCESS + factors + heads + store + plan + index
-
-
-def check_memory(config: Config, problem: Problem, steps: int) -> None:
-    limit = _machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
-    if (needed := estimate_bytes(config, problem, steps)) > limit:
-        raise VOQLError(
-            f"{steps:,} steps with {problem.actions:,} actions and a horizon of {problem.horizon:,} need an "
-            f"estimated {needed / 1e9:,.1f} GB, above the limit of {limit / 1e9:,.1f} GB: take fewer steps, "
-            "actions or features, or raise memory_limit_gb if most observations recur"
-        )
-
-
-def _machine_bytes() -> float:
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    # A lesson's inputs as floats, and the first layer with its copies and Adam's moments.
+    inputs = sum(problem.layout.categories) + sum(problem.layout.sizes[1:])
+    trunk = neural * inputs * (min(steps, 2500) * 8 + 40 * HIDDEN)
+    ensemble = 0
+    if config.bonus == "ensemble":
+        units = config.ensemble_members * (1 + config.ensemble_hidden * bool(size))
+        ensemble = units * (groups * (4 * blocks + 2) * 8 * (size + 1) + 24 * (planned + size))
+    return _PROCESS + store + factors + plan + index + trunk + ensemble
 
 
 def buffer_capacity(config: Config, problem: Problem) -> int:
-    return config.buffer_steps
+    """`buffer_steps`, or as many as fit in memory. Raises VOQLError if that is too few to learn from."""
+    limit = (
+        _MACHINE_SHARE * machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
+    )
+    low, high = min(FEWEST_STEPS, config.buffer_steps), config.buffer_steps
+    if (needed := estimate_bytes(config, problem, low)) > limit:
+        raise VOQLError(
+            f"{problem.actions:,} actions and a horizon of {problem.horizon:,} need an estimated "
+            f"{needed / 1e9:,.1f} GB of memory, above the limit of {limit / 1e9:,.1f} GB: take fewer actions, "
+            "features or ensemble members, or raise memory_limit_gb"
+        )
+    while low < high:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if estimate_bytes(config, problem, middle) <= limit else (low, middle - 1)
+    return low

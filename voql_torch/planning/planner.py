@@ -2,7 +2,7 @@
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,9 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.table import NoFeatures
 from voql_torch.features.training import BATCH, Moments, new_moments
 from voql_torch.planning.dataset import Dataset
-from voql_torch.planning.hindsight import Evidence, hindsight
+from voql_torch.planning.hindsight import Evidence, hindsight, past_targets
 from voql_torch.planning.lessons import Teacher
+from voql_torch.planning.memory import HEAD_SAMPLE
 from voql_torch.planning.plan import Plan
 from voql_torch.planning.recipe import Recipe, find_hold, find_recipe, is_table, misfit, trust_from
 from voql_torch.planning.solver import Solver
@@ -32,8 +33,8 @@ TABLE_NEWS = 0.01
 """A table also plans once this share of `plan_growth` of its pairs have half as many samples again."""
 STEADY = 1600
 """Beyond this many steps, the gap between a network's plans grows as their square root."""
-HEAD_SAMPLE, SCALE_SAMPLE = 4096, 1024
-"""A network's heads are fitted on at most this many decisions, and its scales on that many observations."""
+SCALE_SAMPLE = 1024
+"""The inputs' scales and the Fourier features are fitted on this many observations."""
 EARLY_DECISIONS, EARLY_BOOST = 16_000, 4.0
 """Before this many decisions a trusted trunk replays more, up to that many times as much."""
 
@@ -65,20 +66,19 @@ class Planner:
         self.seed, self.device, self.features = seed, device, features.to(device)
         self._moments: Moments = new_moments(features.trunk) if isinstance(features, NeuralFeatures) else []
         self.plans, self.trunk_loss = 0, 0.0
-        self.start_over()
-
-    def start_over(self) -> None:
-        """Plans as if the store were empty. The trunk keeps its weights, and the unit that they are in."""
-        self.extent = self._recent = 0
-        self._unit = self.recipe.value_range.span if self.plans else 0.0
-        table = self.problem.function_class == "table"
-        self.recipe = find_recipe(self.config, self.problem, Replay(self.store, 0), table, None, 0.0, 1, 1.0)
-        if isinstance(self.features, NeuralFeatures):
-            self.features = self.features.clone()
-            self.features.trust = 0.0
+        self.extent = self._recent = self._scaled = 0
+        self._unit = 0.0
+        table = problem.function_class == "table"
+        self.recipe = find_recipe(config, problem, Replay(store, 0), table, None, 0.0, 1, 1.0)
         self._evidence = Evidence.none(0)
         self._plan: Plan | None = None
         self._counts: Array | None = None
+
+    def forget(self) -> None:
+        """For a store that has been emptied. The trunk keeps its weights and its trust."""
+        self.extent = self._recent = 0
+        self.recipe = replace(self.recipe, episode=1, shortfall=1.0)
+        self._evidence, self._plan, self._counts = Evidence.none(0), None, None
 
     @property
     def plan(self) -> Plan:
@@ -138,7 +138,7 @@ class Planner:
             hold = old.recipe.hold if old.recipe.hold_known else find_hold(config, problem, self.store, exact)
             replay = self._replay(hold or 1)
             learns = not exact and len(replay) > 0
-            trust = self._fit_features(replay) if learns else 0.0
+            trust = self._fit_features(replay) if learns else 0.0 if exact else old.recipe.trust
             self.recipe = find_recipe(config, problem, replay, table, hold, trust, episode, shortfall)
             if learns:
                 self._train(replay)
@@ -146,6 +146,8 @@ class Planner:
             self._evidence = Evidence.none(len(data.count))
             if config.weights == "replanned" and trust < 1 and len(replay):
                 self._evidence = hindsight(old, data, config.second_moment, self.recipe.value_range.span)
+            if self.oracles.take_targets and trust < 1 and len(replay) and not table:
+                self._evidence = self._evidence._replace(target=past_targets(old, data, self.recipe))
             self._solve(data)
         except BaseException:
             # After Ctrl-C or an error in a user's code, the agent can still be saved or go on.
@@ -158,6 +160,7 @@ class Planner:
             "extent": self.extent,
             "recent": self._recent,
             "unit": self._unit,
+            "scaled": self._scaled,
             "recipe": asdict(self.recipe),
             "evidence": self._evidence._asdict(),
             "features": dict(self.features.state_dict()),
@@ -168,6 +171,7 @@ class Planner:
         self.plans, self.extent, self._recent, self._unit = (
             state[k] for k in ("plans", "extent", "recent", "unit")
         )
+        self._scaled = state["scaled"]
         self.recipe = Recipe(
             **state["recipe"] | {"value_range": ValueRange(**state["recipe"]["value_range"])}
         )
@@ -208,13 +212,15 @@ class Planner:
         new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
         for start in range(0, len(new), SCALE_SAMPLE):
             features.inputs.notice(self._rows(new[start : start + SCALE_SAMPLE]))
-        sample = self._rows(_spaced(known))
-        features.inputs.fit(sample)
-        parts = features.inputs(sample)
-        features.sketch.fit(parts)
-        features.history.fit(parts)
-        if features.trust < 1:
-            features.fourier.fit(features.sketch(parts), config.bandwidth)
+        # After `forget`, a few new observations must not upset the scales that a trusted trunk has learnt with.
+        if not features.trust or min(known, SCALE_SAMPLE) >= self._scaled:
+            sample, self._scaled = self._rows(_spaced(known)), min(known, SCALE_SAMPLE)
+            features.inputs.fit(sample)
+            parts = features.inputs(sample)
+            features.sketch.fit(parts)
+            features.history.fit(parts)
+            if features.trust < 1:
+                features.fourier.fit(features.sketch(parts), config.bandwidth)
         if not self.problem.pooled or config.scale is not None:
             return 0.0
         if config.trust is not None:
@@ -234,9 +240,9 @@ class Planner:
         config, features, span = self.config, self.features, self.recipe.value_range.span
         assert isinstance(features, NeuralFeatures)
         if self._unit:
-            features.trunk.rescale(self._unit / span)
+            features.trunk.rescale(min(self._unit / span, 100))
         # Until a reward is seen there is no unit, and the trunk's values are 0 in any.
-        self._unit = span if replay.reward.any() else 0.0
+        self._unit = span if self._unit or replay.reward.any() else 0.0
         boost = 1 + self.recipe.trust * (np.clip((EARLY_DECISIONS / len(replay)) ** 0.5, 1, EARLY_BOOST) - 1)
         steps = int(np.ceil(config.replay_ratio * boost * self._recent / self.recipe.hold / BATCH))
         if steps := steps if config.trunk_steps is None else min(steps, config.trunk_steps):
@@ -246,9 +252,10 @@ class Planner:
             own: AbstractContextManager[None] = nullcontext()
             if not features.inputs.compact:
                 own = seeded_torch(self.device, self.seed, "trunk", self.plans)
-            oracle, rng = self.oracles.get("novelty"), self._rng("trunk")
             with own:
-                teacher = Teacher(config, features, replay, self.recipe, oracle, self._recent, rng)
+                teacher = Teacher(
+                    config, features, replay, self.recipe, self.oracles, self._recent, self._rng("trunk")
+                )
                 self.trunk_loss = teacher.train(self._moments, steps)
 
     @torch.no_grad()

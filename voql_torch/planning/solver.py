@@ -131,7 +131,9 @@ class Solver:
             return data.tensor(slots), data.tensor(each)
 
         regression = LeastSquares(design, data.tensor(weights), ridge, self.recipe.action_scale)
-        return regression, Width(regression, samples, self.oracles, (kind, group))
+        # The ensemble's noise has the size 1/√weight, and a weight of 1 stands for a σ of `noise`.
+        targets = evidence.target[pairs] / (self.config.noise if kind == "unweighted" else 1)
+        return regression, Width(regression, samples, data.tensor(targets), self.oracles, (kind, group))
 
     def _state_values(self, design: Design) -> StateValues:
         if self.recipe.exact or not self.config.trace:

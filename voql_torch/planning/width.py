@@ -28,6 +28,7 @@ class Oracles:
         self.config, self.problem, self.own, self.seed = config, problem, own, seed
         self.elliptical = own is None and config.bonus == "elliptical"
         """If so, `Width` takes the regression's own factorisation and asks for no oracle."""
+        self.take_targets = own is None and config.bonus == "ensemble"
         self._copies: dict[tuple[object, ...], BonusOracle] = {}
 
     def get(self, *name: object) -> BonusOracle:
@@ -35,6 +36,15 @@ class Oracles:
         last = self._copies.get(name)
         self._copies[name] = self._new(derive(self.seed, repr(name))) if last is None else copy.deepcopy(last)
         return self._copies[name]
+
+    def fit(
+        self, oracle: BonusOracle, features: Tensor, weights: Tensor, ridge: float, targets: Tensor
+    ) -> None:
+        """Only the built-in ensemble is given the targets."""
+        if self.take_targets and isinstance(oracle, EnsembleBonus):
+            oracle.fit(features, weights, ridge, targets)
+        else:
+            oracle.fit(features, weights, ridge)
 
     def _new(self, seed: int) -> BonusOracle:
         config = self.config
@@ -56,7 +66,12 @@ class Width:
     """D(x, a), from an oracle for each block of weights, or one for a table."""
 
     def __init__(
-        self, regression: LeastSquares, samples: Samples, oracles: Oracles, name: tuple[object, ...]
+        self,
+        regression: LeastSquares,
+        samples: Samples,
+        targets: Tensor,
+        oracles: Oracles,
+        name: tuple[object, ...],
     ) -> None:
         design = regression.design
         self._oracles: list[BonusOracle] = []
@@ -77,7 +92,7 @@ class Width:
         start = 0
         for oracle, rows in zip(self._oracles, design.blocks, strict=False):
             own = (pairs >= start) & (pairs < start + len(rows))
-            oracle.fit(rows[pairs[own] - start], weights[own], regression.ridge)
+            oracles.fit(oracle, rows[pairs[own] - start], weights[own], regression.ridge, targets[pairs[own]])
             start += len(rows)
 
     def __call__(self, dense: Tensor, slots: Tensor) -> Tensor:

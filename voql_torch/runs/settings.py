@@ -12,10 +12,10 @@ import tomli_w
 
 from voql_torch import __version__
 from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, check_keys, coerce
-from voql_torch.config import Config
+from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.errors import VOQLError
 
-VERSION = 1
+VERSION = 2
 Preset = Literal["default", "paper", "lsvi_ucb", "f_lsvi"]
 
 _PRESETS: dict[str, Callable[[], Config]] = {
@@ -109,8 +109,7 @@ class RunSettings:
         values = {
             key: value for key, value in self.to_dict().items() if value is not None or key in overrides
         }
-        if self.schedule.exact_regret:
-            del values["exact_regret"]  # Version 0.1 knows no such key, and can read the file without it.
+        values = {key: value for key, value in values.items() if key not in RETIRED or key in overrides}
         heading = f"# Written by voql-torch {__version__}. `voql train --config FILE` repeats the run.\n"
         return heading + tomli_w.dumps(_encode({"version": VERSION} | values))
 
@@ -122,6 +121,7 @@ class RunSettings:
             if (version := coerce("version", given.pop("version", VERSION), PositiveInt)) > VERSION:
                 raise VOQLError(f"its version {version} is newer than this library's: upgrade voql-torch")
             # A run's own file lists every setting, chosen or not.
+            given = upgraded(given) if written and version == 1 else given
             return cls.from_dict(given).choosing(() if written else given)
         except OSError as error:
             raise VOQLError(f"cannot read {path}: {error.strerror}") from error

@@ -12,7 +12,6 @@ import gymnasium as gym
 import torch
 
 from voql_torch.errors import VOQLError, warn
-from voql_torch.planning.memory import check_memory
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.outlook import outlook
 from voql_torch.runs.settings import RunSettings
@@ -39,8 +38,6 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
         new_env = partial(make_env, settings.env, **settings.env_args)
         agent = _open_agent(folder, settings, stack.enter_context(closing(new_env())))
         stack.callback(agent.close)
-        # `learn` checks this too, but a budget that is refused must not reach config.toml.
-        check_memory(agent.config, agent.task.problem, settings.schedule.steps)
         folder.write_settings(settings)
         schedule, evaluator = settings.schedule, None
         if schedule.eval_every:

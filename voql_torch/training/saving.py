@@ -7,7 +7,8 @@ from typing import Any
 import gymnasium as gym
 
 from voql_torch import __version__, checkpoint
-from voql_torch.config import Config
+from voql_torch.acting.format1 import is_format_1
+from voql_torch.config import Config, upgraded
 from voql_torch.errors import VOQLError
 from voql_torch.spaces.environments import AnyEnv, Environments
 from voql_torch.spaces.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
@@ -47,7 +48,8 @@ class Saved:
         state = checkpoint.read(path) if state is None else state
         try:
             self.journal = Journal.of_checkpoint(state)
-            self.config, self.findings = Config.from_dict(state["config"]), Findings(**state["findings"])
+            settings = upgraded(state["config"]) if is_format_1(state["learner"]) else state["config"]
+            self.config, self.findings = Config.from_dict(settings), Findings(**state["findings"])
             self.seed, self._recipe, self._spaces = state["seed"], state["env"], state["spaces"]
             self._parts, self._row_length, self._learner = (
                 state["parts"],

@@ -21,8 +21,7 @@ from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
 from voql_torch.errors import warn
 from voql_torch.features import LinearFeatures
-from voql_torch.planning.memory import check_memory
-from voql_torch.seeding import derive, seeded_torch
+from voql_torch.seeding import derive
 from voql_torch.spaces.environments import AnyEnv, Environments, Info
 from voql_torch.spaces.task import Findings, Task
 from voql_torch.training import prediction, saving
@@ -98,12 +97,7 @@ class VOQL:
     ) -> None:
         self.config, self.seed, self.device, self.envs = config, seed, find_device(device), envs
         self.task = Task(envs, config, parts.features, parts.trunk is not None, findings)
-        check_memory(config, self.task.problem, 0)
         self.learner = Learner(config, self.task.problem, parts.oracle, parts.trunk, seed, self.device)
-        if parts.trunk is not None:
-            # The first plan calls the trunk: one that does not fit fails now, and lazy layers draw weights.
-            with seeded_torch(self.device, seed, "lazy layers"):
-                _ = self.learner.planner.plan
         self._parts, self._exact_regret = parts, coerce("exact_regret", exact_regret, bool)
         self.interaction = Interaction(envs, self.task, self.learner, self._exact_regret)
         self._watch = StateWatch(self.task.findings.horizon)
@@ -151,7 +145,6 @@ class VOQL:
                 episode. Training stops early if any returns True.
         """
         steps = coerce("total_timesteps", total_timesteps, Count)
-        check_memory(self.config, self.task.problem, len(self.learner.store.steps) + steps)
         callbacks, start, stop = callbacks_of(callback), self.num_timesteps, False
         with ExitStack() as stack:
             if self.logger is not None:
@@ -193,6 +186,18 @@ class VOQL:
         self.interaction.replay(observations, actions, rewards, bool(terminated), action_masks)
 
     @shielded
+    def forget(self) -> Self:
+        """Keeps the network's weights and drops all the data, for a task that has changed.
+
+        `predict` plays as before until the agent next plans. The step count and the log go on.
+        """
+        if self.interaction.playing:
+            raise VOQLError("forget cannot be called during learn: stop it first, by returning True")
+        self.interaction.abandon()
+        self.learner.forget()
+        return self
+
+    @shielded
     def predict(
         self,
         observation: Any,
@@ -203,7 +208,7 @@ class VOQL:
     ) -> tuple[Any, prediction.State]:
         """The deployed policy's action for one observation or a batch, as in Stable-Baselines3.
 
-        Pass `state` back at each step: it carries each episode's level and repeats. None, or a true
+        Pass `state` back at each step: it carries each episode's level and memory. None, or a true
         `episode_start`, begins an episode.
         """
         policy = self.policy

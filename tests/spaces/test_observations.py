@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from toy_tasks import Sampler, Walk, fingerprint, small
 
 from voql_torch import VOQL, LinearFeatures, VOQLError, evaluate
+from voql_torch.environments.registry import make_env
 from voql_torch.spaces.batches import read_batch
 from voql_torch.spaces.observations import SpaceEncoder, leaves, pick, unbatch
-from voql_torch.spaces.registry import make_env
 
 BIG = float(np.finfo(np.float32).max)
 GOAL = Box(-1, 1, (2,), np.float64)

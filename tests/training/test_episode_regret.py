@@ -3,7 +3,7 @@ import pytest
 from toy_tasks import small
 
 from voql_torch import VOQL
-from voql_torch.spaces.registry import make_env
+from voql_torch.environments.registry import make_env
 
 
 def regrets(env, steps, **settings):

@@ -13,7 +13,7 @@ from toy_tasks import Counter, Walk, fingerprint, own_loop, small
 
 from voql_torch import VOQL, Config
 from voql_torch.logs.events import event_files, read_scalars
-from voql_torch.training import regret
+from voql_torch.measures import regret
 
 
 @contextmanager

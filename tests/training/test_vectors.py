@@ -9,7 +9,7 @@ from gymnasium.wrappers import vector as wrappers
 from toy_tasks import Counter, own_loop, small, transitions
 
 from voql_torch import VOQL, Config, Evaluator, VOQLError, evaluate
-from voql_torch.spaces.registry import make_env
+from voql_torch.environments.registry import make_env
 
 HAS_MODES = hasattr(gym.vector, "AutoresetMode")
 MODES = ["NextStep", "SameStep", "Disabled"] if HAS_MODES else ["NextStep"]

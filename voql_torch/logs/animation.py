@@ -14,10 +14,10 @@ import torch
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 
+from voql_torch.environments.frames import frame_of
+from voql_torch.environments.registry import make_env, recipe_of
+from voql_torch.environments.view import Environments
 from voql_torch.logs import summaries
-from voql_torch.spaces.environments import Environments
-from voql_torch.spaces.frames import frame_of
-from voql_torch.spaces.registry import make_env, recipe_of
 
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL

@@ -21,7 +21,7 @@ from voql_torch.logs.budget import Job
 from voql_torch.logs.events import EventFile, rewind
 from voql_torch.logs.measures import eluder_curve, plan_scalars
 from voql_torch.logs.pictures import pictures
-from voql_torch.training.shield import shielded
+from voql_torch.shield import shielded
 
 if TYPE_CHECKING:
     from voql_torch.training.callbacks import EpisodeSummary

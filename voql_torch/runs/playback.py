@@ -8,13 +8,13 @@ from typing import Any
 import gymnasium as gym
 from PIL import Image
 
+from voql_torch.environments.frames import frame_of
+from voql_torch.environments.registry import make_env, recipe_of
+from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError
 from voql_torch.files import write_atomically
 from voql_torch.runs.folder import RunFolder
 from voql_torch.runs.trainer import torch_threads
-from voql_torch.spaces.environments import Environments
-from voql_torch.spaces.frames import frame_of
-from voql_torch.spaces.registry import make_env, recipe_of
 from voql_torch.system import quoted
 from voql_torch.training.evaluation import Evaluation, evaluate, rollouts
 from voql_torch.training.voql import VOQL

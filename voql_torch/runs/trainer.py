@@ -11,17 +11,17 @@ from typing import Any
 import gymnasium as gym
 import torch
 
+from voql_torch.environments.registry import made_with, make_env
 from voql_torch.errors import VOQLError, warn
+from voql_torch.measures.regret import has_model
 from voql_torch.planning.memory import check_memory
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.outlook import outlook
 from voql_torch.runs.settings import RunSettings
 from voql_torch.runs.signals import Interrupted, StopRequest, deferred_signals
-from voql_torch.spaces.registry import made_with, make_env
 from voql_torch.system import quoted
 from voql_torch.training.callbacks import EpisodeSummary, Evaluator
 from voql_torch.training.evaluation import Evaluation, evaluate
-from voql_torch.training.regret import has_model
 from voql_torch.training.saving import Saved
 from voql_torch.training.voql import VOQL
 

@@ -1,1 +1,1 @@
-"""Adapters from gymnasium's spaces and environments to rows, action indices and a horizon."""
+"""Observations as rows of numbers, and actions as indices."""

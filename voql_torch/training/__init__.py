@@ -1,1 +1,1 @@
-"""Around the learner: the `VOQL` class, its loop, evaluation, logging, run folders and sweeps."""
+"""The `VOQL` class and what it runs: the loop, prediction, evaluation, saving and the log's records."""

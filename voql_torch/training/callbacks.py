@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from voql_torch.checks import Count, Finite, PositiveInt, coerce
-from voql_torch.spaces.environments import AnyEnv
+from voql_torch.environments.view import AnyEnv
 from voql_torch.training.evaluation import Evaluation, evaluate
 
 if TYPE_CHECKING:

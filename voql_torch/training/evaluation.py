@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from voql_torch.checks import Count, PositiveInt, coerce
+from voql_torch.environments.task import match_spaces, overrun_cut
+from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError, warn
 from voql_torch.seeding import derive
 from voql_torch.spaces.batches import as_one
-from voql_torch.spaces.environments import AnyEnv, Environments
-from voql_torch.spaces.task import match_spaces, overrun_cut
 
 if TYPE_CHECKING:
     from voql_torch.training.voql import VOQL

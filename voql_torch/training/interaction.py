@@ -8,13 +8,13 @@ import numpy as np
 
 from voql_torch.acting.episode import Episode
 from voql_torch.acting.learner import Learner
+from voql_torch.environments.endings import Endings, Trail
+from voql_torch.environments.task import Task
+from voql_torch.environments.view import Environments, Info
 from voql_torch.errors import VOQLError, warn
 from voql_torch.experience.store import Array
-from voql_torch.spaces.endings import Endings, Trail
-from voql_torch.spaces.environments import Environments, Info
-from voql_torch.spaces.task import Task
-from voql_torch.training.regret import Regret, has_model
-from voql_torch.training.shield import shielded
+from voql_torch.measures.regret import Regret, has_model
+from voql_torch.shield import shielded
 
 
 class Interaction:

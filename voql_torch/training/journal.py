@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from voql_torch.spaces.registry import recipe_of
+from voql_torch.environments.registry import recipe_of
 
 
 @dataclass

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from voql_torch.acting.policy import Policy
+from voql_torch.environments.task import Task
 from voql_torch.errors import VOQLError
 from voql_torch.experience.store import Array
 from voql_torch.spaces.batches import each_mask, read_batch
-from voql_torch.spaces.task import Task
 
 TEMPERATURE = 0.01
 """Sampled actions follow a softmax at this share of the range of returns."""

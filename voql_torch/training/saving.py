@@ -8,10 +8,10 @@ import gymnasium as gym
 
 from voql_torch import __version__, checkpoint
 from voql_torch.config import Config
+from voql_torch.environments.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
+from voql_torch.environments.task import Findings, lengthened, match_spaces
+from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError
-from voql_torch.spaces.environments import AnyEnv, Environments
-from voql_torch.spaces.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
-from voql_torch.spaces.task import Findings, lengthened, match_spaces
 from voql_torch.training.arguments import Parts
 from voql_torch.training.interaction import Interaction
 from voql_torch.training.journal import Journal

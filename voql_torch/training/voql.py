@@ -19,12 +19,13 @@ from voql_torch.acting.policy import Policy
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
+from voql_torch.environments.task import Findings, Task
+from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import warn
 from voql_torch.features import LinearFeatures
 from voql_torch.planning.memory import check_memory
 from voql_torch.seeding import derive, seeded_torch
-from voql_torch.spaces.environments import AnyEnv, Environments, Info
-from voql_torch.spaces.task import Findings, Task
+from voql_torch.shield import shielded
 from voql_torch.training import prediction, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import Callback, EpisodeSummary
@@ -32,7 +33,6 @@ from voql_torch.training.interaction import Interaction
 from voql_torch.training.journal import Journal, environment_text, settings_text
 from voql_torch.training.loop import play
 from voql_torch.training.saving import PathLike
-from voql_torch.training.shield import shielded
 from voql_torch.training.stateless import StateWatch
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from voql_torch.config import MAX_HORIZON, Config
+from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
-from voql_torch.spaces.environments import Environments
 from voql_torch.spaces.linear import LinearFeatures
 from voql_torch.spaces.observations import (
     Encoder,

@@ -11,13 +11,13 @@ from voql_torch.acting.episode import Episode
 from voql_torch.acting.explorer import TIE
 from voql_torch.config import Config
 from voql_torch.core.heads import Head
+from voql_torch.environments.task import Task
+from voql_torch.environments.view import Environments
 from voql_torch.errors import warn
 from voql_torch.experience.store import Array
 from voql_torch.planning.plan import Plan
-from voql_torch.spaces.environments import Environments
-from voql_torch.spaces.task import Task
+from voql_torch.shield import shielded
 from voql_torch.system import machine_bytes
-from voql_torch.training.shield import shielded
 
 MEMORY_SHARE = 0.25
 """Of the memory limit. Above it, regret is not computed."""

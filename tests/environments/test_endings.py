@@ -9,7 +9,7 @@ from toy_tasks import Counter, small
 
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.acting.learner import Learner
-from voql_torch.spaces.endings import Endings, Trail
+from voql_torch.environments.endings import Endings, Trail
 
 SWING = [[np.sin(t), np.cos(t)] for t in range(21)]
 

@@ -10,11 +10,11 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
+from voql_torch.environments import adapters
+from voql_torch.environments.registry import make_env
 from voql_torch.errors import VOQLError
-from voql_torch.spaces import adapters
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.observations import unbatch
-from voql_torch.spaces.registry import make_env
 
 AnyEnv = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
 Info = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None

@@ -8,8 +8,8 @@ import pytest
 from toy_tasks import Walk, fingerprint
 
 from voql_torch import VOQL, VOQLError, evaluate
-from voql_torch.spaces.frames import frame_of
-from voql_torch.spaces.registry import make_env
+from voql_torch.environments.frames import frame_of
+from voql_torch.environments.registry import make_env
 
 Discrete = type("Discrete", (SimpleNamespace,), {})
 

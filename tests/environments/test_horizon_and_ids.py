@@ -7,7 +7,7 @@ from gymnasium.wrappers import TimeLimit
 from toy_tasks import Counter, small
 
 from voql_torch import VOQL, Config, VOQLError, evaluate
-from voql_torch.spaces.registry import make_env, recipe_of
+from voql_torch.environments.registry import make_env, recipe_of
 
 
 def horizon(env):

@@ -18,6 +18,8 @@ ROUND = 16
 NOVELTY_DISCOUNT, NOVELTY_SAMPLE, NOVELTY_RIDGE, MOST_NOVEL = 0.9, 4096, 0.1, 5.0
 FORGOTTEN = 0.25
 """This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
+ANNEAL = 1.5
+BALANCE = 30.0
 TIE_BREAK = 0.05
 
 
@@ -86,7 +88,8 @@ class Teacher:
             size = min(ROUND, steps - done) * BATCH
             lesson = self.lesson(*self.replay.blocks(size // BLOCK, self.recent, self.rng))
             batches = self._tensor(self.rng.permutation(size)).view(-1, BATCH)
-            loss = descend(self.features.trunk, moments, lesson, batches, self.config.learning_rate)
+            rate = self.config.learning_rate * min(1, ANNEAL * (1 - done / steps))
+            loss = descend(self.features.trunk, moments, lesson, batches, rate)
         return float(loss)
 
     def lesson(self, rows: Array, weights: Array) -> Lesson:
@@ -129,6 +132,8 @@ class Teacher:
             weights[:, Output.VALUE] *= variance_weights(
                 taken[:, Output.ERROR], taken[:, Output.VALUE], targets[:, Output.ERROR].mean()
             )
+        sizes = np.sqrt(np.square(targets - taken).mean(0)) + 1e-9
+        weights[:, Output.VALUE] *= np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
         history *= self._tensor(self.rng.random((len(history), 1)) >= FORGOTTEN)
         action = self._tensor(replay.action[flat]).long()
         return Lesson(parts, history, action, self._tensor(targets).float(), self._tensor(weights).float())

@@ -21,7 +21,7 @@ from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
 from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
-from voql_torch.errors import warn
+from voql_torch.errors import VOQLError, warn
 from voql_torch.features import LinearFeatures
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded

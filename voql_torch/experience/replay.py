@@ -62,10 +62,14 @@ class Replay:
         return self.store.steps["history"][steps] * (steps >= 0)[:, None]
 
     @cached_property
+    def rewarded(self) -> Array:
+        """The decisions that got more than the usual reward."""
+        return np.flatnonzero(self.reward > (np.median(self.reward) if len(self) else 0))
+
+    @property
     def rare_rewards(self) -> Array:
-        """The decisions that got a rare reward."""
-        (paid,) = np.nonzero(self.reward > (np.median(self.reward) if len(self) else 0))
-        return paid if len(paid) < RARE * len(self) else paid[:0]
+        """Those decisions, if they are few."""
+        return self.rewarded if len(self.rewarded) < RARE * len(self) else self.rewarded[:0]
 
     def blocks(self, count: int, recent: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The rows of random blocks, (count, BLOCK), and a weight for each.

@@ -14,6 +14,7 @@ from voql_torch.experience.store import Store
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
+MANY_REWARDS = 300
 SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
 ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
 HOPE, EXACT_HOPE = 0.3, 1.0
@@ -151,7 +152,7 @@ def find_recipe(
         hold=hold or 1,
         hold_known=hold is not None,
         trust=trust,
-        shortfall=shortfall,
+        shortfall=shortfall / (1 + len(replay.rewarded) / MANY_REWARDS),
         pairs=len(np.unique(replay.observation.astype(int) * problem.actions + replay.action))
         if table
         else 0,

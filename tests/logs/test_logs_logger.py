@@ -20,6 +20,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from voql_torch import VOQL, Config, Evaluator, LinearFeatures, VOQLError
 from voql_torch.logs import eluder_curve, summaries
 from voql_torch.logs.events import event_files, read_scalars
+from voql_torch.planning import planner
 
 DOCS = Path(__file__).parents[2] / "docs" / "tensorboard.md"
 SMALL = Config(horizon=30, fourier_features=16, trunk_features=8, trunk_steps=2)
@@ -220,6 +221,29 @@ def test_every_preset_logs_finite_numbers_and_pictures(config, linear, tmp_path)
     tags = all_tags(read(tmp_path))
     assert {"regret/episode", "eluder/dimension", "by_level/variance", "histograms/log10_weight"} <= tags
     assert all(np.isfinite(points).all() for points in read_scalars(tmp_path).values())
+
+
+@pytest.mark.filterwarnings("ignore:the replay buffer is full")
+@pytest.mark.parametrize("data", ["held", "sampled", "forgotten"])
+def test_a_plan_on_part_of_the_steps_is_logged_at_the_runs_own_steps(data, tmp_path, monkeypatch):
+    settings = {"held": {"hold": 2, "discount": 0.9}, "forgotten": {"buffer_steps": 64}}.get(data, {})
+    if data == "sampled":
+        monkeypatch.setattr(planner, "HEAD_SAMPLE", 32)
+    config = Config.from_dict(SMALL.to_dict() | {"trust": 1.0, "hold": 1} | settings)
+    agent = VOQL("LogsPlane-v0", config, seed=0, tensorboard_log=tmp_path).learn(200)
+    agent.logger.snapshot()
+    found, learner, dimensions = read_scalars(tmp_path), agent.learner, eluder_curve(agent)
+    assert [step for step, _ in found["rollout/ep_return"]] == list(range(10, 201, 10))
+    expected = {"trust": 1, "hold": config.hold, "buffer_steps": len(learner.store.steps)}
+    expected["discount"] = config.discount or learner.planner.recipe.discount
+    expected["shortfall"] = learner.planner.recipe.shortfall
+    assert {name: found[f"plan/{name}"][-1][1] for name in expected} == pytest.approx(expected)
+
+    planned = learner.planner.extent + learner.tally.forgotten
+    assert found["eluder/dimension"][-1] == (planned, pytest.approx(dimensions[-1]))
+    assert len(dimensions) == planned // 2 if data == "held" else len(dimensions) <= 64
+    late = [step for step, _ in found["eluder/dimension"] if step > 100]
+    assert len(late) > 10 if data == "held" else len(late) <= 2
 
 
 def test_a_vector_in_the_users_loop_logs_each_episode_at_its_own_step(tmp_path):

@@ -10,13 +10,14 @@ from PIL import Image
 from tensorboard.compat.tensorflow_stub.pywrap_tensorflow import masked_crc32c
 
 from voql_torch import VOQL, Config, LinearFeatures
+from voql_torch.core import Head
 from voql_torch.logs import budget, eluder_curve
 from voql_torch.logs.drawing import Axis, heat_map
-from voql_torch.logs.measures import pair_bonuses
-from voql_torch.logs.records import checksum
+from voql_torch.logs.framing import checksum
+from voql_torch.measures.plans import plan_record
 
 PHI = LinearFeatures(lambda x, a: [0.5, x / 10, a / 2])
-NEURAL = Config(function_class="neural", fourier_features=4, trunk_features=4, trunk_steps=2, table_scale=0)
+NEURAL = Config(function_class="neural", fourier_features=4, trunk_features=4, trunk_steps=2)
 
 
 @pytest.fixture(
@@ -32,20 +33,18 @@ def agent(request):
 def samples(agent):
     """Each planned step's group, pair, whole feature vector and σ̄."""
     store, planner, actions = agent.learner.store, agent.learner.planner, agent.task.problem.actions
-    for step in range(planner.extent.steps):
-        pair = store.transitions["pair"][store.steps["transition"][step]]
-        observation, action = store.pairs["observation"][pair], store.pairs["action"][pair]
+    steps = [store.steps[name][: planner.extent].tolist() for name in ("level", "action", "observation")]
+    named = [(0 if agent.config.pool_levels else h, a, x) for h, a, x in zip(*steps, strict=True)]
+    for step, (group, action, observation) in enumerate(named):
+        pair = sorted(set(named)).index(named[step])
         if planner.recipe.table:
             phi = np.eye(len(store.observations))[observation]
         else:
-            phi = (
-                planner.plan.features(torch.tensor(store.observations["row"][[observation]]))[0]
-                .detach()
-                .numpy()
-            )
+            rows = torch.tensor(store.observations["row"][[observation]])
+            phi = planner.plan.features(rows).dense[0].detach().numpy()
         phi = phi[action] if phi.ndim == 2 else np.kron(np.eye(actions)[action], phi)
         sigma = store.steps["sigma"][step] if agent.config.weights == "arrival" else planner.plan.sigma[pair]
-        yield store.pairs["group"][pair], pair, phi, sigma
+        yield group, pair, phi, sigma
 
 
 def test_the_eluder_curve_and_the_bonuses_follow_their_definitions(agent):
@@ -57,10 +56,29 @@ def test_the_eluder_curve_and_the_bonuses_follow_their_definitions(agent):
     assert len(grams) == (1 if agent.config.pool_levels else 6)
     np.testing.assert_allclose(eluder_curve(agent), np.cumsum(terms) / len(grams), rtol=1e-3)
 
-    bonuses = pair_bonuses(agent.learner.planner)[0]
+    bonuses = plan_record(agent.learner).optimistic_bonus
     for group, pair, phi, _ in samples(agent):
         width = np.sqrt(phi @ np.linalg.solve(grams[group], phi))
         assert bonuses[pair] == pytest.approx(plan.optimism.optimistic * width, rel=1e-2)
+
+
+@pytest.mark.parametrize("trust", [0.5, 1.0])
+def test_the_bonuses_include_the_trunks_novelty(trust):
+    agent = VOQL(
+        "CartPole-v1", Config(trust=trust, trial_every=0, fourier_features=8, trunk_steps=8), seed=0
+    ).learn(80)
+    plan, data = agent.learner.planner.plan, agent.learner.planner.dataset()
+    reading = plan.groups[0].known
+    # What acting adds to the fit, less the widths' part, is the novelty's.
+    fit, values = plan.estimate(reading._replace(terms=None), 0)
+    added = (values - fit[:, :4])[data.state, :, data.action].numpy()
+    weighted, unweighted = reading.widths[data.state, :, data.action].numpy().T
+    record = plan_record(agent.learner)
+    assert added[:, Head.OPTIMISTIC].max() > 1e-5
+    expected = added[:, Head.OPTIMISTIC] + plan.radii.optimistic * weighted
+    np.testing.assert_allclose(record.optimistic_bonus, expected, atol=1e-6)
+    expected = plan.radii.outer * unweighted**2 - added[:, Head.OVER_PESSIMISTIC]
+    np.testing.assert_allclose(record.outer_bonus, expected, atol=1e-6)
 
 
 def test_no_data_has_an_empty_curve():

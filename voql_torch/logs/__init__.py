@@ -1,5 +1,5 @@
-"""TensorBoard logging, and the Eluder dimension of a run's data."""
+"""Writes the plain records of a run for TensorBoard, and reads them back."""
 
-from voql_torch.logs.measures import eluder_curve
+from voql_torch.logs.records import eluder_curve
 
 __all__ = ["eluder_curve"]

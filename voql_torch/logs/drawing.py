@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from voql_torch.experience.store import Array
+from voql_torch.logs.records import Array
 
 SIZE = 350, 260
 """As wide as TensorBoard's cards, whose rescaling would mangle the text."""

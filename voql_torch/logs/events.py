@@ -9,7 +9,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 
 from voql_torch.files import EVENT_FILES, discard_path, own_event_files, write_atomically
-from voql_torch.logs.records import record, records
+from voql_torch.logs.framing import record, records
 
 Curves = dict[str, list[tuple[int, float]]]
 

@@ -4,17 +4,13 @@ import textwrap
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from tensorboard.compat.proto.summary_pb2 import Summary
 
 from voql_torch.errors import warn
 from voql_torch.logs import summaries
 from voql_torch.logs.events import Curves, event_files, read_values
-from voql_torch.training.journal import environment_text, lines, settings_text
-
-if TYPE_CHECKING:
-    from voql_torch.training.voql import VOQL
+from voql_torch.logs.records import RunRecord
 
 CONFIG, ENVIRONMENT = "run/config", "run/environment"
 
@@ -52,13 +48,13 @@ class History:
         return [value for _, value in self.curves.get(tag, [])]
 
 
-def find_history(agent: "VOQL", root: Path, loaded: bool) -> History:
+def find_history(run: RunRecord, root: Path, steps: int) -> History:
     """The agent's own log among `root`, `root/run-2` and so on, or else the first of them that is free."""
     free, own = root, []
     for number in count(2):
         if not event_files(free):
             break
-        if _is_own(history := History.read(free, agent.num_timesteps), agent, loaded):
+        if _is_own(history := History.read(free, steps), run, steps):
             own.append(history)
         free = root / f"run-{number}"
     if own:
@@ -69,41 +65,32 @@ def find_history(agent: "VOQL", root: Path, loaded: bool) -> History:
     return History(free)
 
 
-def description(agent: "VOQL") -> list[Summary.Value]:
+def description(run: RunRecord) -> list[Summary.Value]:
     """What a log begins with."""
-    name = getattr(agent.env.spec, "id", type(agent.env.unwrapped).__name__)
-    texts = _texts(agent)
     return [
         summaries.layout(),
-        summaries.hparams({"env": name, "seed": agent.seed} | agent.config.to_dict()),
-        *(summaries.literal_text(tag, text) for tag, text in texts.items()),
+        summaries.hparams(run.hparams),
+        *(summaries.literal_text(tag, text) for tag, text in _texts(run).items()),
     ]
 
 
-def _texts(agent: "VOQL") -> dict[str, str]:
-    problem = agent.task.problem
-    task = {"copies": agent.envs.count, "horizon": problem.horizon, "function_class": problem.function_class}
-    return {
-        CONFIG: settings_text(agent.seed, agent.config.to_dict()),
-        ENVIRONMENT: f"{environment_text(agent.env)}\n{lines(task)}",
-    }
+def _texts(run: RunRecord) -> dict[str, str]:
+    return {CONFIG: run.config_text, ENVIRONMENT: run.environment_text}
 
 
-def _is_own(history: History, agent: "VOQL", loaded: bool) -> bool:
+def _is_own(history: History, run: RunRecord, steps: int) -> bool:
     """A new agent takes only a log of its own description with no episodes. A loaded one takes a log of the
     settings and environment that it has or began with, if every episode there is one of its own.
     """
-    now, journal = _texts(agent), agent.journal
-    if not loaded:
-        return history.texts == now and not history.goes_further
-    if history.texts.get(CONFIG) not in (journal.settings, now[CONFIG]):
+    if (past := run.past) is None:
+        return history.texts == _texts(run) and not history.goes_further
+    if history.texts.get(CONFIG) not in (past.config_text, run.config_text):
         return False
-    known = [f"{text}\n" for text in (journal.environment, environment_text(agent.env)) if text]
-    if not history.texts.get(ENVIRONMENT, "").startswith(tuple(known)):
+    if not history.texts.get(ENVIRONMENT, "").startswith(tuple(past.environment_texts)):
         return False
     logged = list(zip(history.values("rollout/ep_length"), history.values("rollout/ep_return"), strict=False))
-    if not logged and journal.lengths and history.next_start is not None:
+    if not logged and past.lengths and history.next_start is not None:
         # It has none of the agent's episodes, so it must have begun after them.
-        return history.next_start >= agent.num_timesteps
-    remaining = zip(map(float, journal.lengths), journal.returns, strict=True)
+        return history.next_start >= steps
+    remaining = zip(map(float, past.lengths), past.returns, strict=True)
     return all(episode in remaining for episode in logged)

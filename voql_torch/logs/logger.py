@@ -3,30 +3,22 @@
 import os
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING
 
 import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from voql_torch.acting.episode import Episode
-from voql_torch.core.heads import Head
 from voql_torch.errors import VOQLError, warn
 from voql_torch.files import make_folder
 from voql_torch.logs import history, summaries
 from voql_torch.logs.animation import animation
 from voql_torch.logs.budget import Job
 from voql_torch.logs.events import EventFile, rewind
-from voql_torch.logs.measures import eluder_curve, plan_scalars
 from voql_torch.logs.pictures import pictures
-from voql_torch.shield import shielded
-
-if TYPE_CHECKING:
-    from voql_torch.training.callbacks import EpisodeSummary
-    from voql_torch.training.evaluation import Evaluation
-    from voql_torch.training.voql import VOQL
+from voql_torch.logs.records import EpisodeRecord, PlanRecord, RunRecord
 
 INTERVAL, EARLY_INTERVAL, EARLY_STEPS = 500, 200, 2000
 """Means are written at the first episode's end after each multiple of the interval, in steps."""
@@ -37,31 +29,27 @@ PLAN_GROWTH = 1.1
 BATCH_SECONDS = 0.2
 """Episodes that end sooner than this after a write wait for the next, which costs much less."""
 ELUDER_POINTS = 50
-_VALUE_TAGS = [*(f"values/{head.name.lower()}" for head in list(Head)[:4]), "values/achieved"]
 
 
 class Logger:
-    """Reads the agent and never changes it.
-
-    Args:
-        loaded: whether the agent came from a checkpoint, and so may continue a log.
+    """Writes a run's records.
 
     Attributes:
         folder: where the events go. It is the one given, unless that holds another run's.
     """
 
-    def __init__(self, agent: "VOQL", folder: str | os.PathLike[str], loaded: bool) -> None:
-        self._agent, self._start, self._began = agent, agent.num_timesteps, time.perf_counter()
+    def __init__(self, run: RunRecord, folder: str | os.PathLike[str]) -> None:
+        self._run, self._start, self._began = run, run.status().steps, time.perf_counter()
         self._file: EventFile | None = None
         self._waiting: list[tuple[int, dict[str, float]]] = []
         self._written, self._failed = self._began, False
         try:
-            past = history.find_history(agent, Path(folder).absolute(), loaded)
+            past = history.find_history(run, Path(folder).absolute(), self._start)
             self.folder, self._reached = past.folder, past.reached
             if not past.reached:
                 make_folder(self.folder)
                 self._file = EventFile(self.folder, self._start, self._reached)
-                self._file.write([(0, history.description(agent))])
+                self._file.write([(0, history.description(run))])
         except (OSError, TypeError) as error:
             raise VOQLError(f"tensorboard_log must be a folder that can be written to: {error}") from error
 
@@ -70,26 +58,25 @@ class Logger:
         )
         self._regret = (past.values("regret/cumulative") or [0.0])[-1]
         self._switches = past.curves.get("switch/level", [])
-        self._values: list[list[float]] = []
+        self._values: list[Mapping[str, float]] = []
         self._ended, self._planned = self._start, 0
         self._jobs = [
             Job(self._write_pictures, shares=(0.005, 0.01), guess=0.02, essential=True),
             Job(self._write_eluder, shares=(0.0025, 0.005), guess=0.005, essential=True),
-            Job(lambda: self._write(animation(agent)), shares=(0.005, 0.02), guess=0.2, essential=False),
+            Job(lambda: self._write(animation(run.film())), shares=(0.005, 0.02), guess=0.2, essential=False),
         ]
 
-    def episode(self, summary: "EpisodeSummary", episode: Episode) -> None:
-        # Its own last step, so that a vector's episodes which end together still have distinct steps.
-        before, step = self._ended, episode.last_step + 1 - self._replayed()
+    def episode(self, episode: EpisodeRecord) -> None:
+        before, step = self._ended, episode.step
         self._ended = step
-        self._returns.append(summary.total_reward)
-        self._lengths.append(summary.length)
-        self._values.append([*episode.start_values.tolist(), episode.discounted])
-        values = {"rollout/ep_return": summary.total_reward, "rollout/ep_length": summary.length}
-        if summary.switch_level is not None:
-            self._switches.append((step, summary.switch_level))
-            values["switch/level"] = summary.switch_level
-        if (regret := summary.regret) is not None:
+        self._returns.append(episode.total_reward)
+        self._lengths.append(episode.length)
+        self._values.append({**episode.start_values, "achieved": episode.discounted})
+        values = {"rollout/ep_return": episode.total_reward, "rollout/ep_length": episode.length}
+        if episode.switch_level is not None:
+            self._switches.append((step, episode.switch_level))
+            values["switch/level"] = episode.switch_level
+        if (regret := episode.regret) is not None:
             self._regret += regret
             values |= {"regret/episode": regret, "regret/cumulative": self._regret}
         self._waiting.append((step, values))
@@ -99,16 +86,15 @@ class Logger:
         elif time.perf_counter() - self._written > BATCH_SECONDS:
             self._write()
 
-    def evaluation(self, result: "Evaluation") -> None:
+    def evaluation(self, returns: Sequence[float], lengths: Sequence[int]) -> None:
         values = {
-            "eval/mean_reward": result.mean,
-            "eval/std_reward": result.std,
-            "eval/mean_ep_length": fmean(result.lengths),
+            "eval/mean_reward": float(np.mean(returns)),
+            "eval/std_reward": float(np.std(returns)),
+            "eval/mean_ep_length": fmean(lengths),
         }
-        self._waiting.append((self._agent.num_timesteps, values))
+        self._waiting.append((self._run.status().steps, values))
         self._write()
 
-    @shielded
     def flush(self) -> None:
         """Brings the means up to date, and whichever costly summaries the budget allows."""
         if self._ended > self._start:
@@ -118,50 +104,70 @@ class Logger:
         """No file stays open between writes, so this only flushes."""
         self.flush()
 
-    @shielded
     def snapshot(self) -> None:
         """Writes the pictures, the Eluder curve and the animation now, whatever they cost."""
-        self._ended = self._agent.num_timesteps
-        self._write_means(final=True)
-        if self._agent.learner.planner.extent.steps:
-            for job in self._jobs:
-                job.run(self._ended)
+        self._ended = self._run.status().steps
+        self._report(final=True, forced=True)
 
-    def _report(self, final: bool) -> None:
-        self._write_means(final)
-        if self._agent.learner.planner.extent.steps:
-            for job in self._jobs:
-                job.offer(self._ended, final)
+    @cached_property
+    def _plan(self) -> PlanRecord | None:
+        """Made when a report first needs it, and dropped at the report's end."""
+        return self._run.plan()
+
+    def _report(self, final: bool, forced: bool = False) -> None:
+        try:
+            self._write_means(final)
+            for job in self._jobs if self._run.status().planned else ():
+                if forced:
+                    job.run(self._ended)
+                else:
+                    job.offer(self._ended, final)
+        finally:
+            vars(self).pop("_plan", None)
 
     def _write_means(self, final: bool) -> None:
-        learner, values = self._agent.learner, {}
+        status, values = self._run.status(), {}
         if self._values:
-            values = dict(zip(_VALUE_TAGS, map(fmean, zip(*self._values, strict=True)), strict=True)) | {
+            values = {f"values/{name}": fmean(v[name] for v in self._values) for name in self._values[0]} | {
                 "rollout/ep_rew_mean": fmean(self._returns),
                 "rollout/ep_len_mean": fmean(self._lengths),
-                "switch/share": learner.tally.switches / learner.tally.episodes,
+                "switch/share": status.switch_share,
                 "time/fps": (self._ended - self._start) / (time.perf_counter() - self._began),
+                "plan/count": status.plans,
+                "plan/trust": status.trust,
+                "plan/hold": status.hold,
+                "plan/discount": status.discount,
+                "plan/shortfall": status.shortfall,
+                "plan/buffer_steps": status.buffer_steps,
             }
             self._values = []
-        if learner.planner.extent.steps > self._planned * (1 if final else PLAN_GROWTH):
-            self._planned = learner.planner.extent.steps
-            values |= plan_scalars(learner.planner)
+        # Less data than before means that the agent has started afresh.
+        self._planned *= status.planned >= self._planned
+        if status.planned > self._planned * (1 if final else PLAN_GROWTH):
+            self._planned = status.planned
+            values |= {} if self._plan is None else _plan_scalars(self._plan)
         self._write(summaries.scalars(values))
 
     def _write_pictures(self) -> None:
-        self._write(pictures(self._agent, self._switches))
+        if self._plan is not None:
+            self._write(pictures(self._plan, self._switches, self._run.status().steps))
 
     def _write_eluder(self) -> None:
-        """One calculation gives the whole curve, so it also fills in the steps since the last one."""
-        curve = eluder_curve(self._agent)[self._replayed() :]
-        steps = np.unique(np.linspace(0, len(curve), ELUDER_POINTS + 1).astype(int))
-        for step in steps[steps > self._reached.get("eluder/dimension", 0)].tolist():
-            self._waiting.append((step, {"eluder/dimension": curve[step - 1]}))
-        self._write()
+        """With all the data, one calculation gives the whole curve, and fills in the steps since the last.
 
-    def _replayed(self) -> int:
-        """How many of the store's steps came from `add_episode`."""
-        return len(self._agent.learner.store.steps) - self._agent.num_timesteps
+        The first part of a sample, or of what a full buffer kept, is not what the run had by then. So those
+        give one point.
+        """
+        if (plan := self._plan) is None:
+            return
+        curve = plan.eluder()
+        points = [(plan.step, curve[-1])]
+        if plan.arrivals is not None:
+            steps = np.linspace(0, plan.step, ELUDER_POINTS + 1).astype(int)
+            places = np.unique(plan.arrivals.searchsorted(steps, "right")) - 1
+            points = [(int(plan.arrivals[i]), curve[i]) for i in places if i >= 0]
+        self._waiting += [(step, {"eluder/dimension": value}) for step, value in points if step > 0]
+        self._write()
 
     def _write(self, latest: Iterable[Summary.Value] = ()) -> None:
         """Writes the waiting scalars, and `latest` at the last episode's end."""
@@ -178,3 +184,15 @@ class Logger:
         except OSError as error:
             self._failed = True
             warn(f"cannot write the log in {self.folder} ({error.strerror}): logging stops here")
+
+
+def _plan_scalars(plan: PlanRecord) -> dict[str, float]:
+    return {
+        "bonus/optimistic": plan.optimistic_bonus.mean(),
+        "bonus/outer": plan.outer_bonus.mean(),
+        "sigma/mean": plan.sigma.mean(),
+        "sigma/min": plan.sigma.min(),
+        "sigma/max": plan.sigma.max(),
+        "plan/pairs": len(plan.sigma),
+        **{f"loss/{name}": loss for name, loss in plan.losses.items()},
+    }

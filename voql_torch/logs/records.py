@@ -1,69 +1,120 @@
-"""The records of an event file: a length and its checksum, then an event and its checksum.
+"""All that the log knows of a run: numbers and arrays, and functions for those that are costly to get."""
 
-TensorBoard's writer and reader work the checksum out byte by byte in Python, which on a task with short
-episodes costs more than all the rest of logging.
-"""
-
-import struct
-from collections.abc import Iterator
-from functools import cache, lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
-from google.protobuf.message import DecodeError
-from tensorboard.compat.proto.event_pb2 import Event
+from numpy.typing import NDArray
 
-from voql_torch.experience.store import Array
-
-_HEADER, _FOOTER, _CHUNK = 12, 4, 256
-_ONES = 0xFFFFFFFF
+Array = NDArray[Any]
 
 
-def record(event: Event) -> bytes:
-    data = event.SerializeToString()
-    return _header(len(data)) + data + checksum(data)
+@dataclass(frozen=True)
+class EpisodeRecord:
+    step: int
+    """The run's step count at its last step. No two episodes share one, even in a vector."""
+    length: int
+    total_reward: float
+    discounted: float
+    start_values: Mapping[str, float]
+    """Each value head at the first state, by name."""
+    switch_level: int | None
+    regret: float | None
 
 
-def records(data: bytes) -> Iterator[tuple[Event, bytes]]:
-    """Each event with its record, up to one that a kill cut short. Checksums are not verified."""
-    start = 0
-    while start + _HEADER <= len(data):
-        (length,) = struct.unpack_from("<Q", data, start)
-        end = start + _HEADER + length + _FOOTER
-        if not length or end > len(data):
-            return
-        try:
-            event = Event.FromString(data[start + _HEADER : end - _FOOTER])
-        except DecodeError:
-            return
-        yield event, data[start:end]
-        start = end
+@dataclass(frozen=True)
+class Status:
+    """What is cheap to read at any time."""
+
+    steps: int
+    switch_share: float
+    plans: int
+    planned: int
+    """How many steps had arrived when the current plan was made, forgotten ones too. 0 if it has no data."""
+    buffer_steps: int
+    trust: float
+    hold: int
+    discount: float
+    """For one step of the environment."""
+    shortfall: float
 
 
-def checksum(data: bytes) -> bytes:
-    """The masked CRC-32C of 4 bytes or more. A CRC is linear: a chunk's is the XOR of its bytes' effects."""
-    (effects, offsets), crc = _tables(), _ONES
-    starts = range(0, len(data) - 3, _CHUNK)
-    for start, end in zip(starts, [*starts[1:], len(data)], strict=True):
-        first = crc ^ int.from_bytes(data[start : start + 4], "little")
-        chunk = np.frombuffer(first.to_bytes(4, "little") + data[start + 4 : end], np.uint8)
-        crc = int(np.bitwise_xor.reduce(effects[offsets[start - end :] + chunk]))
-    crc ^= _ONES
-    return struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & _ONES)
+@dataclass(frozen=True)
+class Plane:
+    """For observations of two numbers."""
+
+    low: Array
+    high: Array
+    visited: Array
+    """(n, 2): where each step in the replay buffer led."""
+    values: Array
+    """The deployed policy's, at the middles of a square grid of cells between `low` and `high`."""
 
 
-@lru_cache(maxsize=256)
-def _header(length: int) -> bytes:
-    packed = struct.pack("<Q", length)
-    return packed + checksum(packed)
+@dataclass(frozen=True)
+class PlanRecord:
+    """A plan, with its P distinct pairs and the n decisions that it was fitted on, in order of arrival."""
+
+    step: int
+    """The run's step count when it was made."""
+    optimistic_bonus: Array
+    outer_bonus: Array
+    sigma: Array
+    """(P,) each, as shares of the range of values."""
+    losses: Mapping[str, float]
+    pairs: Array
+    levels: Array
+    """(n,) each: a decision's index among the pairs, and its level."""
+    arrivals: Array | None
+    """(n,): the run's step count after each decision. None if they are a sample, or some were forgotten."""
+    eluder: Callable[[], Array]
+    """(n,): see `eluder_curve`."""
+    plane: Callable[[int], Plane | None]
+    """Takes the number of cells along each side."""
 
 
-@cache
-def _tables() -> tuple[Array, Array]:
-    """The effect of byte b with k bytes after it, at 256·k + b, and those 256·k in descending order."""
-    last = np.arange(256, dtype=np.uint32)
-    for _ in range(8):
-        last = last >> 1 ^ (last & 1) * np.uint32(0x82F63B78)
-    rows = [last]
-    while len(rows) < _CHUNK + 3:
-        rows.append(rows[-1] >> 8 ^ last[rows[-1] & 0xFF])
-    return np.concatenate(rows), 256 * np.arange(len(rows))[::-1]
+@dataclass(frozen=True)
+class Past:
+    """What a loaded agent remembers of its run, by which its log is recognised."""
+
+    config_text: str
+    """As the run began."""
+    environment_texts: Sequence[str]
+    """The log's text of the environment begins with one of these."""
+    lengths: Sequence[int]
+    returns: Sequence[float]
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    hparams: Mapping[str, Any]
+    config_text: str
+    environment_text: str
+    past: Past | None
+    """None for a new agent."""
+    status: Callable[[], Status]
+    plan: Callable[[], PlanRecord | None]
+    """None while the plan has no data."""
+    film: Callable[[], list[Array]]
+    """RGB frames of one episode of the deployed policy. Empty if it cannot be drawn."""
+
+
+class Recorded(Protocol):
+    """An agent, as `eluder_curve` sees it."""
+
+    def _plan_record(self) -> PlanRecord | None: ...
+
+
+def eluder_curve(agent: Recorded) -> Array:
+    """The generalised Eluder dimension of the current plan's data after each of its n decisions, (n,).
+
+    It is Σ_i min(1, D²(z_i; z_{<i}, σ̄_{<i})/σ̄_i²), in order of arrival, with that plan's features and σ̄.
+    With data per level it is the mean over levels, the paper's d_α.
+
+    The last entry is the whole run's only if the plan was fitted on every step. An action that is held for
+    several steps is one decision, steps that the replay buffer has forgotten are left out, and if a network's
+    plan has only a sample of the decisions, then this is the dimension of that sample.
+    """
+    plan = agent._plan_record()
+    return np.zeros(0) if plan is None else plan.eluder()

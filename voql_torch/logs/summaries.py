@@ -12,7 +12,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 from tensorboard.plugins.custom_scalar.metadata import CONFIG_SUMMARY_TAG
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 
-from voql_torch.experience.store import Array
+from voql_torch.logs.records import Array
 
 _BINS = 30
 _CHARTS = {

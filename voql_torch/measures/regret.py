@@ -36,7 +36,8 @@ class Regret:
 
     The policy is the plan at the episode's start, with its switch and with ties broken evenly. Where the
     model's states emit noisy observations, or the policy depends on the past, no such sum exists. The result
-    is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret. Each level holds only the states reachable there.
+    is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret.
+    Each level holds only the states reachable there.
     """
 
     def __init__(self, env: Any, task: Task, config: Config) -> None:

@@ -59,7 +59,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
 
         closing_evaluation = evaluate(agent, stack.enter_context(closing(new_env())))
         if agent.logger is not None:
-            agent.logger.evaluation(closing_evaluation)
+            agent.logger.evaluation(closing_evaluation.returns, closing_evaluation.lengths)
         result = Result(
             agent.num_timesteps,
             agent.learner.tally.episodes,

@@ -72,5 +72,5 @@ class Evaluator:
         result = evaluate(agent, self.env, self.episodes, self.seed)
         self.history.append((episode.steps, result))
         if agent.logger is not None:
-            agent.logger.evaluation(result)
+            agent.logger.evaluation(result.returns, result.lengths)
         return self.target_return is not None and result.mean >= self.target_return

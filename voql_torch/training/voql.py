@@ -23,10 +23,12 @@ from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import warn
 from voql_torch.features import LinearFeatures
+from voql_torch.logs.records import PlanRecord
+from voql_torch.measures.plans import plan_record
 from voql_torch.planning.memory import check_memory
 from voql_torch.seeding import derive, seeded_torch
 from voql_torch.shield import shielded
-from voql_torch.training import prediction, saving
+from voql_torch.training import prediction, records, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import Callback, EpisodeSummary
 from voql_torch.training.interaction import Interaction
@@ -114,7 +116,11 @@ class VOQL:
         if folder is not None:
             from voql_torch.logs.logger import Logger
 
-            self.logger = Logger(self, folder, loaded)
+            self.logger = Logger(records.run_record(self, loaded), folder)
+
+    def _plan_record(self) -> PlanRecord | None:
+        """For `voql_torch.logs.eluder_curve`."""
+        return plan_record(self.learner)
 
     @property
     def env(self) -> Any:
@@ -303,5 +309,5 @@ class VOQL:
                 )
             )
             if self.logger is not None:
-                self.logger.episode(summaries[-1], episode)
+                self.logger.episode(records.episode_record(episode, summaries[-1].regret))
         return summaries

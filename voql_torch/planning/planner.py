@@ -78,6 +78,7 @@ class Planner:
             self.features.trust = 0.0
         self._evidence = Evidence.none(0)
         self._plan: Plan | None = None
+        self._outdated: Plan | None = None
         self._counts: Array | None = None
 
     @property
@@ -118,14 +119,17 @@ class Planner:
         return bool(news.sum() >= TABLE_NEWS * growth * self.recipe.pairs)
 
     def keep(self, steps: Array) -> None:
-        """Shrinks the store to these steps. The plan is then out of date, and `replan` must follow."""
-        self.extent, self._plan, self._counts = int((steps < self.extent).sum()), self.plan, None
+        """Shrinks the store to these steps. `replan` should follow, and reads the plan from before."""
+        self._outdated, self.extent = self.plan, int((steps < self.extent).sum())
         self.store.keep(steps)
+        # Should that be interrupted, what is left still makes a plan.
+        self._evidence, self._plan, self._counts = Evidence.none(len(self.dataset().count)), None, None
 
     @torch.no_grad()
     def replan(self, episode: int, shortfall: float = 1.0) -> None:
         """Plans for episode `episode`, counted from 1, on all the data."""
-        config, problem, old, before = self.config, self.problem, self.plan, dict(vars(self))
+        old, self._outdated = self._outdated or self.plan, None
+        config, problem, before = self.config, self.problem, dict(vars(self))
         try:
             self.extent, self._recent, self._counts = (
                 len(self.store.steps),

@@ -72,7 +72,8 @@ class Planner:
         self.extent = self._recent = 0
         self._unit = self.recipe.value_range.span if self.plans else 0.0
         table = self.problem.function_class == "table"
-        self.recipe = find_recipe(self.config, self.problem, Replay(self.store, 0), table, None, 0.0, 1, 1.0)
+        hold = self.config.hold if self.problem.pooled else None
+        self.recipe = find_recipe(self.config, self.problem, Replay(self.store, 0), table, hold, 0.0, 1, 1.0)
         if isinstance(self.features, NeuralFeatures):
             self.features = self.features.clone()
             self.features.trust = 0.0

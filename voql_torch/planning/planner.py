@@ -1,4 +1,4 @@
-"""When to plan, and the work before a plan: making room, the recipe, the trunk's training and the variances."""
+"""When to plan, and the work before a plan: making room, the recipe, training the trunk, the variances."""
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
@@ -50,6 +50,8 @@ def make_features(config: Config, problem: Problem, trunk: nn.Module | None, see
 
 class Planner:
     """A plan is a function of the store's first `extent` steps, the features, the recipe and the evidence."""
+
+    recipe: Recipe
 
     def __init__(
         self,

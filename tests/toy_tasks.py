@@ -8,6 +8,7 @@ import torch
 from gymnasium import spaces
 
 from voql_torch import Config
+from voql_torch.experience.store import Store
 
 SMALL = {"fourier_features": 8, "trunk_features": 4, "trunk_steps": 2}
 
@@ -79,6 +80,22 @@ class Walk(gym.Env):
         return np.array([self.cell + self.np_random.random() / 4]) if self.real else self.cell
 
 
+class Stay(gym.Env):
+    """One observation. Action 0 pays `pay`, and action 1 pays one less."""
+
+    observation_space, action_space = gym.spaces.Box(0, 9, (2,)), gym.spaces.Discrete(2)
+
+    def __init__(self, pay):
+        self.pay = pay
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.float32([2, 3]), {}
+
+    def step(self, action):
+        return np.float32([2, 3]), self.pay - action, False, False, {}
+
+
 def walk_phi(observation, action):
     return np.eye(10)[2 * int(np.ravel(observation)[0]) + action]
 
@@ -97,18 +114,35 @@ class CountBonus:
         return (self.ridge + similar.double() @ self.weights.double()).rsqrt()
 
 
+def lake_as(encode, size):
+    space = gym.spaces.Box(0, 3, (size,), np.float32)
+    return gym.wrappers.TransformObservation(
+        gym.make("FrozenLake-v1"), lambda s: np.float32(encode(s)), space
+    )
+
+
+def store_of(steps):
+    """From tuples of (episode, level, observation, action, reward, next observation, terminated, last)."""
+    store = Store(1, np.float32, 3, 1)
+    for i, (episode, level, before, action, reward, after, terminated, last) in enumerate(steps):
+        here, there = (store.add(store.state_of(np.float32([x]), None)) for x in (before, after))
+        store.steps.append(
+            episode, level, *here, action, reward, *there, terminated, last, 1.0, True, i % 100
+        )
+    return store
+
+
 def transitions(agent):
     """Each stored step as (first code, action, reward, next first code, terminated, level)."""
     store = agent.learner.store
-    codes, made = store.observations["row"][:, 0], store.steps["transition"]
-    pairs = store.transitions["pair"][made]
+    codes, steps = store.observations["row"][:, 0], store.steps
     columns = (
-        codes[store.pairs["observation"][pairs]],
-        store.pairs["action"][pairs],
-        store.steps["reward"],
-        codes[store.states["observation"][store.transitions["successor"][made]]],
-        store.transitions["terminated"][made],
-        store.steps["level"],
+        codes[steps["observation"]],
+        steps["action"],
+        steps["reward"],
+        codes[steps["next_observation"]],
+        steps["terminated"],
+        steps["level"],
     )
     return list(zip(*(column.tolist() for column in columns), strict=True))
 

@@ -8,19 +8,15 @@ import torch
 from numpy.testing import assert_allclose
 
 from voql_torch.core import Head, weighted_least_squares
-from voql_torch.core.backward import Bounds, Level, Optimism, backward_pass
+from voql_torch.core.backward import Level, backward_pass
+from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares, whitener
 from voql_torch.core.targets import Targets
 
 S, A, RIDGE, DISCOUNT = 5, 3, 0.7, 0.9
-# The shape of the dense features, and the length of the one-hot code.
-CLASSES = {
-    "table": ((S, 0), 1.0),
-    "state features": ((S, 2), 0.0),
-    "pair features": ((S, A, 4), 0.0),
-    "state features and table": ((S, 2), 0.4),
-    "pair features and table": ((S, A, 4), 0.4),
-}
+END = torch.zeros(4, S, dtype=torch.float64)
+# The shape of the dense features.
+CLASSES = {"table": (S, 0), "state features": (S, 2), "pair features": (S, A, 4)}
 
 
 def ridge_fit(rows, targets, weights):
@@ -32,16 +28,16 @@ def ridge_fit(rows, targets, weights):
 
 def make_data(kind, seed=0):
     """Raw samples with their design. `phi` holds whole feature vectors. Some pairs have no sample."""
-    (shape, table_scale), rng, n = CLASSES[kind], np.random.default_rng(seed), 40
+    shape, rng, n = CLASSES[kind], np.random.default_rng(seed), 40
     dense = rng.normal(size=shape) / 2
     blocks = dense if dense.ndim == 3 else np.einsum("sd,ab->sabd", dense, np.eye(A)).reshape(S, A, -1)
-    phi = np.concatenate([blocks, table_scale * np.eye(S * A).reshape(S, A, -1)], 2)
+    phi = np.eye(S * A).reshape(S, A, -1) if kind == "table" else blocks
     x, a = rng.integers(S - 1, size=n), rng.integers(A, size=n)
     places, pair = np.unique(a * S + x, return_inverse=True)
     slots = np.full((S, A), -1)
-    slots[places % S, places // S] = np.arange(len(places)) if table_scale else -1
+    slots[places % S, places // S] = np.arange(len(places)) if kind == "table" else -1
     return SimpleNamespace(
-        design=Design(*map(torch.tensor, (dense, slots, places % S, places // S)), table_scale),
+        design=Design(*map(torch.tensor, (dense, slots, places % S, places // S))),
         phi=phi,
         rows=phi[x, a],
         pair=pair,
@@ -74,10 +70,10 @@ def make_regression(data, weights):
 
 def make_level(data, optimism, bounds):
     both = data.weights, np.ones(len(data.pair))
-    regressions, targets = (tuple(make(data, w) for w in both) for make in (make_regression, make_targets))
-    return Level(
-        regressions, targets, *map(torch.tensor, (data.widths, data.allowed)), optimism, bounds.prior
-    )
+    weighted, plain = (make_regression(data, weights) for weights in both)
+    targets = tuple(make_targets(data, weights) for weights in both)
+    prior, terms = bounds.prior[:, None].expand(S, 4, A), optimism.terms(torch.tensor(data.widths))
+    return Level([weighted, plain, plain, plain], targets, prior, terms, torch.tensor(data.allowed))
 
 
 def plain_backward_pass(levels, optimism, bounds, second_moment):
@@ -94,11 +90,12 @@ def plain_backward_pass(levels, optimism, bounds, second_moment):
         fits.append(np.stack([*fit, data.phi @ ridge_fit(data.rows, root**2, ones)], 1))
 
         b1, b2 = optimism.optimistic * data.widths[:, 0], optimism.outer * data.widths[:, 1]
-        first, second = b1, 2 * b1
+        added = [b1, 2 * b1 + b2, -b2]
         if optimism.soft_caps is not None:
-            first = np.minimum(first, 1) * (optimism.soft_caps[0] - fit[0])
-            second = np.minimum(second, 1) * (optimism.soft_caps[1] - fit[1])
-        q = np.stack([fit[0] + first + eps, fit[1] + second + b2 + 3 * eps, fit[2] - b2 - eps, fit[3]])
+            outer = 2 * b1 + optimism.outer * data.widths[:, 1] ** 2
+            shares = zip((b1, outer, outer), optimism.soft_caps, fit, strict=False)
+            added = [np.minimum(share, 1) * (cap - fitted) for share, cap, fitted in shares]
+        q = np.stack([fit[0] + added[0] + eps, fit[1] + added[1] + 3 * eps, fit[2] + added[2] - eps, fit[3]])
         values = np.where(data.allowed, q.clip(lowest[:, None, None], highest[:, None, None]), -np.inf).max(2)
     return np.stack(fits[::-1])
 
@@ -129,12 +126,27 @@ def test_weighted_least_squares_fits_many_targets_and_the_whitener_inverts_the_g
 
 
 @pytest.mark.parametrize("kind", CLASSES)
-def test_eliminating_the_table_equals_a_ridge_on_the_concatenated_features(kind):
+def test_a_fit_to_the_pairs_means_equals_a_ridge_on_the_samples(kind):
     data = make_data(kind)
     design, means = data.design, make_targets(data, data.weights).reward
-    weight, table = make_regression(data, data.weights).fit(means[None])
-    found = design.spread(table) + (design.predict(weight) if design.blocks else 0)
+    fit, means = make_regression(data, data.weights), means[None]
+    found = design.predict(fit.solve(means)) if design.blocks else design.spread(fit.table_share * means)
     assert_allclose(found[0].T, data.phi @ ridge_fit(data.rows, data.reward, data.weights), atol=1e-12)
+
+
+def test_shared_action_weights_are_a_ridge_regression_on_joint_features():
+    generator, share = torch.Generator().manual_seed(0), 0.2
+    dense, targets, weights = (torch.rand(s, generator=generator).double() for s in ((30, 4), (2, 30), (30,)))
+    state, action = torch.arange(30), torch.arange(30) // 12
+    design = Design(dense, torch.zeros(30, 4).long(), state, action)
+    weight = LeastSquares(design, weights, RIDGE, share).solve(targets)
+
+    own = torch.nn.functional.one_hot(action, 4)[:, :, None] * dense[:, None]
+    joint = torch.cat([(1 - share**2) ** 0.5 * dense, share * own.flatten(1)], 1)
+    gram = joint.T @ (weights[:, None] * joint) + RIDGE * torch.eye(20)
+    theta = torch.linalg.solve(gram, joint.T @ (weights * targets).T).T
+    expected = (1 - share**2) ** 0.5 * theta[:, None, :4] + share * theta[:, 4:].view(2, 4, 4)
+    torch.testing.assert_close(weight, expected, rtol=1e-5, atol=1e-6)
 
 
 def test_targets_are_weighted_means_over_each_pairs_samples():
@@ -153,29 +165,31 @@ def test_targets_are_weighted_means_over_each_pairs_samples():
     [
         (None, [0.0] * 4, "optimistic"),
         (None, [0.0] * 4, "over_optimistic"),
-        ((1.0, 2.0), [1.0, 1.0, 0.1, 0.1], "residual"),
+        ((1.0, 2.0, 0.0), [1.0, 1.0, 0.1, 0.1], "residual"),
     ],
 )
 def test_the_backward_pass_equals_a_plain_loop(kind, soft_caps, prior, second_moment):
     optimism, bounds = Optimism(2.0, 0.3, 0.01, soft_caps), make_bounds(prior)
     levels = [make_data(kind, seed) for seed in range(4)]
     heads, _ = backward_pass(
-        [make_level(data, optimism, bounds) for data in levels], S, bounds, second_moment
+        [make_level(data, optimism, bounds) for data in levels], END, bounds, second_moment
     )
     assert_allclose(
         read(heads, levels), plain_backward_pass(levels, optimism, bounds, second_moment), atol=1e-10
     )
 
 
-@pytest.mark.parametrize("kind", ["table", "state features and table"])
-@pytest.mark.parametrize("soft_caps", [None, (1.0, 2.0)])
+@pytest.mark.parametrize("kind", ["table", "state features"])
+@pytest.mark.parametrize("soft_caps", [None, (1.0, 2.0, 0.0)])
 def test_with_pooled_data_the_pass_ends_early_and_loses_little(kind, soft_caps):
     optimism, bounds, data = Optimism(0.1, 0.1, 0.0, soft_caps), make_bounds([0.0] * 4), make_data(kind)
     expected = plain_backward_pass([data] * 70, optimism, bounds, "residual")
     levels = [make_level(data, optimism, bounds)] * 70
-    assert_allclose(read(backward_pass(levels, S, bounds, "residual")[0], [data] * 70), expected, atol=1e-10)
+    assert_allclose(
+        read(backward_pass(levels, END, bounds, "residual")[0], [data] * 70), expected, atol=1e-10
+    )
 
-    heads, _ = backward_pass(levels, S, bounds, "residual", tolerance=1e-4)
+    heads, _ = backward_pass(levels, END, bounds, "residual", tolerance=1e-4)
     depth = len(heads.weight)
     assert depth < 40
     found = read(heads, [data] * depth)
@@ -186,7 +200,7 @@ def test_with_pooled_data_the_pass_ends_early_and_loses_little(kind, soft_caps):
 
 def test_the_losses_are_mean_squared_errors_over_the_distinct_pairs():
     optimism, bounds, data = Optimism(1.0, 1.0), make_bounds([0.0] * 4), make_data("pair features")
-    _, losses = backward_pass([make_level(data, optimism, bounds)], S, bounds, "optimistic")
+    _, losses = backward_pass([make_level(data, optimism, bounds)], END, bounds, "optimistic")
     fit = data.rows @ ridge_fit(data.rows, data.reward, np.ones(len(data.pair)))
     by_pair = np.bincount(data.pair, (fit - data.reward) ** 2) / np.bincount(data.pair)
     assert float(losses[Head.GREEDY]) == pytest.approx(by_pair.mean())

@@ -59,11 +59,11 @@ SPACES = {
 
 def features(agent, observations):
     with torch.no_grad():
-        return agent.policy.features(torch.cat([agent.encode(one) for one in observations]))
+        return agent.policy.features(torch.cat([agent.encode(one) for one in observations])).dense
 
 
 def convolutional(agent):
-    return any(isinstance(module, torch.nn.Conv2d) for module in agent.policy.modules())
+    return any(".kernels." in name for name, _ in agent.policy.named_parameters())
 
 
 @pytest.mark.parametrize("name", SPACES)
@@ -77,7 +77,7 @@ def test_a_space_trains_predicts_and_loads(name, tmp_path):
     batch = concatenate(space, samples, create_empty_array(space, 3))
     assert loaded.predict(batch)[0].tolist() == [agent.predict(sample)[0] for sample in samples]
     assert agent.policy(agent.encode(batch), torch.arange(3)).isfinite().all()
-    assert convolutional(agent) == (name in ("nested", "small picture", "float picture", "atari"))
+    assert convolutional(agent) == (name in ("nested", "small picture", "float picture", "atari", "bools"))
 
 
 shapes = st.lists(st.integers(1, 3), max_size=2).map(tuple)

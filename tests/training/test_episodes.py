@@ -129,8 +129,7 @@ def test_masks_hold_in_acting_and_in_every_backed_up_max(kind, settings):
         160
     )
     store, plan = agent.learner.store, agent.learner.planner.plan
-    arrivals = store.transitions["successor"][store.steps["transition"][store.steps["level"] == 0]]
-    is_open = store.states["mask"][arrivals, 1].mean()
+    is_open = store.masks["allowed"][store.steps["next_mask"][store.steps["level"] == 0], 1].mean()
     # Unmasked, the greedy value would be 1 for the open door, and the optimistic one 1 for the shut door.
     optimistic, *_, greedy = plan.estimate(plan.read(agent.encode(0), 0), 0).fit[0, :4, 0].tolist()
     assert greedy == pytest.approx(0.2 + 0.8 * is_open, abs=0.06)
@@ -154,8 +153,8 @@ def test_masks_hold_in_a_vector(kind, count, mode):
 def test_taxi_never_takes_a_masked_action():
     env = gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3", max_episode_steps=30)
     store = VOQL(env, seed=0).learn(150).learner.store
-    rows = store.observations["row"][store.pairs["observation"]] @ [1, 256]
-    assert all(env.unwrapped.action_mask(x)[a] for x, a in zip(rows, store.pairs["action"], strict=True))
+    rows = store.observations["row"][store.steps["observation"]] @ [1, 256]
+    assert all(env.unwrapped.action_mask(x)[a] for x, a in zip(rows, store.steps["action"], strict=True))
 
 
 def test_a_mask_that_only_act_sees_is_announced():

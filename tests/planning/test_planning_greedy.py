@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from voql_torch.core import Head
-from voql_torch.core.backward import Bounds, Level, Optimism, backward_pass
-from voql_torch.core.greedy import Greedy, outlier_weights
+from voql_torch.core.backward import Level, backward_pass
+from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.targets import Targets
+from voql_torch.planning.greedy import Traces, outlier_weights
 
 STEPS = 4
 
@@ -18,39 +19,38 @@ def regression(states, actions, size, weights=None):
         torch.ones(size, 1),
         torch.full((size, max(actions) + 1), -1),
         *map(torch.tensor, (states, actions)),
-        0.0,
     )
     return LeastSquares(design, torch.ones(len(states)) if weights is None else torch.tensor(weights), 1e-9)
 
 
-def chain_fits(levels, rewards, weights=None, trace=0.0, best_rewards=None):
+def chain_fits(levels, rewards, weights=None, trace=0.0):
     """The greedy fit at each level, on a chain of four steps of one action that then terminates."""
     pairs, rewards, goes_on = list(range(STEPS)), torch.tensor(rewards), torch.tensor([1.0, 1, 1, 0])
     plain, own = (regression(pairs, [0] * STEPS, STEPS + 1, w) for w in (None, weights))
     order = torch.arange(STEPS)
     targets = Targets(rewards, rewards**2, order, order + 1, goes_on, goes_on * rewards, 1.0)
-    bounds = Bounds(torch.zeros(4), torch.zeros(4), torch.full((4,), 99.0), best_rewards)
+    bounds = Bounds(torch.zeros(4), torch.zeros(4), torch.full((4,), 99.0))
     widths, allowed = torch.zeros(STEPS + 1, 2, 1), torch.ones(STEPS + 1, 1, dtype=torch.bool)
-    level = Level(
-        (plain, plain),
-        (targets, targets),
-        widths,
-        allowed,
-        Optimism(0, 0),
-        bounds.prior,
-        Greedy(own, trace=trace),
-    )
-    heads, _ = backward_pass([level] * levels, STEPS + 1, bounds, "residual")
+    prior, terms = torch.zeros(STEPS + 1, 4, 1), Optimism(0, 0).terms(widths)
+    backup = Traces(plain.design, trace, 0.0)
+    level = Level([plain, plain, plain, own], (targets, targets), prior, terms, allowed, backup)
+    heads, _ = backward_pass([level] * levels, torch.zeros(4, STEPS + 1), bounds, "residual")
     return heads.weight[:, Head.GREEDY].flatten().tolist()
 
 
 def test_the_trace_follows_the_data_only_where_it_took_the_best_action():
-    greedy = Greedy(regression([0, 1, 0], [0, 0, 1], 3), trace=0.5)
-    fitted = torch.tensor([[1.0, 2.0, 5.0], [3.0, 4.0, 0.0]])
-    values = fitted.amax(0)
-    greedy.follow(values, fitted, torch.tensor([10.0, 10.0, 1.0]))
+    traces = Traces(regression([0, 1, 0], [0, 0, 1], 3).design, trace=0.5, trust=0.0)
+    fitted = torch.tensor([[1.0, 2.0, 5.0], [3.0, 4.0, 0.0]]).repeat(4, 1, 1)
+    values = traces(fitted, torch.tensor([10.0, 10.0, 1.0]).repeat(4, 1))
     # State 0 tried its best action, whose target is lower. State 1 tried only the other, and state 2 none.
-    assert values.tolist() == [2, 4, 5]
+    assert values.tolist() == [[3, 4, 5]] * 3 + [[2, 4, 5]]
+
+
+def test_as_far_as_the_trunk_is_trusted_every_head_follows_the_data():
+    traces = Traces(regression([1, 0], [0, 1], 3).design, trace=0.5, trust=0.5)
+    fitted = torch.tensor([[1.0, 2.0, 5.0], [3.0, 4.0, 0.0]]).repeat(4, 1, 1)
+    values = traces(fitted, torch.tensor([8.0, 7.0]).repeat(4, 1))
+    assert values.tolist() == [[4, 5, 5]] * 3 + [[5, 5, 5]]
 
 
 def test_a_whole_trace_fits_the_returns_and_no_trace_fits_its_own_errors():
@@ -61,11 +61,6 @@ def test_a_whole_trace_fits_the_returns_and_no_trace_fits_its_own_errors():
 
 def test_the_greedy_head_takes_its_own_weights():
     assert chain_fits(1, [0.0, 0, 0, 1], weights=[1.0, 1, 1, 5]) == pytest.approx([5 / 8])
-
-
-@pytest.mark.parametrize(("best_rewards", "ceiling"), [(None, 1), ((0.1, 0.0), 0.1), ((0.1, 0.4), 0.4)])
-def test_the_ceiling_holds_the_value_that_is_backed_up(best_rewards, ceiling):
-    assert chain_fits(2, [1.0] * 4, best_rewards=best_rewards)[0] == pytest.approx(1 + 0.75 * ceiling)
 
 
 def test_only_states_wider_than_the_median_lose_weight():

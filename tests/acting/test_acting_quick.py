@@ -1,0 +1,101 @@
+"""Acting in numpy against its plain twin in torch, and the deployed policy against `predict`."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from toy_tasks import Sampler, small
+
+from voql_torch import VOQL
+from voql_torch.acting.quick import QuickPlan
+
+
+class Codes(spaces.Box):
+    """Bytes that stay small, as MiniGrid's do."""
+
+    def __init__(self, shape):
+        super().__init__(0, 255, shape, np.uint8)
+
+    def sample(self):
+        return super().sample() % 11
+
+
+SPACES = {
+    "numbers": spaces.Box(-3, 5, (4,)),
+    "codes": spaces.MultiDiscrete([3, 5, 4]),
+    "code grid, channels last": Codes((5, 6, 3)),
+    "code grid, channels first": Codes((3, 5, 6)),
+    "number grid, channels last": spaces.Box(0, 1, (5, 6, 2)),
+    "number grid, channels first": spaces.Box(0, 1, (2, 5, 6)),
+    "all": spaces.Tuple(
+        [
+            spaces.Discrete(4),
+            Codes((5, 6, 3)),
+            spaces.Box(-3, 5, (2,)),
+            spaces.Box(0, 1, (5, 6, 2)),
+            Codes((2, 5, 5)),
+            spaces.Text(4),
+        ]
+    ),
+}
+
+
+def trained(name, **settings):
+    config = small(function_class="neural", learning_rate=0.02, plan_growth=1.0, epsilon=0.01, **settings)
+    return VOQL(Sampler(SPACES[name], spaces.Discrete(3), 6), config, seed=0).learn(24)
+
+
+@pytest.mark.parametrize("trust", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("name", SPACES)
+@torch.no_grad()
+def test_acting_on_one_state_agrees_with_the_plan(name, trust):
+    agent, rng = trained(name, trust=trust), np.random.default_rng(0)
+    plan, layout = agent.learner.planner.plan, agent.task.problem.layout
+    grids = [grid.channels_last for grid in layout.code_grids + layout.number_grids]
+    assert name == "all" or grids == ["last" in name] * ("grid" in name)
+    assert QuickPlan.covers(plan)
+    quick, new = QuickPlan(plan), [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
+    rows = np.stack([*agent.learner.store.observations["row"][:3], *new])
+    history = 3 * rng.standard_normal((6, plan.features.history.size), np.float32)
+    for level, bonuses in ((0, True), (5, True), (5, False)):
+        plain = plan.estimate(plan.read(torch.tensor(rows), 0, torch.tensor(history), bonuses), level).values
+        pairs = zip(rows, history, strict=True)
+        found = [quick.values(row, quick.vector(row), past, level, bonuses) for row, past in pairs]
+        np.testing.assert_allclose(found, plain, rtol=1e-3, atol=1e-4)
+
+    steps = history, rows, np.arange(6) % 3, np.arange(6) % 2 == 0
+    found = [quick.remember(h, row, quick.vector(row), a, new) for h, row, a, new in zip(*steps, strict=True)]
+    np.testing.assert_allclose(found, plan.features.remember(*map(torch.tensor, steps)), atol=1e-4)
+
+
+class Step(torch.nn.Module):
+    def __init__(self, policy):
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, rows, levels, history, new):
+        values = self.policy(rows, levels, history)
+        return values, self.policy.remember(history, rows, values.argmax(1), new)
+
+
+@pytest.mark.parametrize("name", ["codes", "all"])
+def test_the_policy_and_its_memory_reproduce_predict_and_export(name):
+    agent = trained(name, trust=1.0, repeat_penalty=0.0, trial_every=0)
+    step, history = Step(agent.policy), torch.zeros(2, agent.policy.history_size)
+    observations = [agent.env.reset(seed=seed)[0] for seed in (0, 1, 0, 2, 1, 3)]
+    state, seen, exported = None, set(), None
+    for level, observation in enumerate(observations):
+        rows = agent.encode(observation).repeat(2, 1)
+        new = torch.tensor([rows.numpy().tobytes() not in seen] * 2)
+        seen.add(rows.numpy().tobytes())
+        arguments = rows, torch.tensor([level] * 2), history, new
+        if exported is None:
+            batch = [{0: torch.export.Dim("batch")}] * 4
+            exported = torch.export.export(step, arguments, dynamic_shapes=batch).module()
+        values, history = step(*arguments)
+        action, state = agent.predict(observation, state)
+        assert action == values[0].argmax()
+        torch.testing.assert_close(state[0].history, history[0])
+        found = exported(*(torch.cat([tensor, tensor[:1]]) for tensor in arguments))
+        torch.testing.assert_close([tensor[1:] for tensor in found], [values, history])
+    assert not torch.allclose(values, agent.policy(*arguments[:2])), "the history has a say"

@@ -1,0 +1,50 @@
+"""Imports point one way, and each folder is small and says what it is for."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "voql_torch"
+FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
+LAYERS = (
+    "core bonus spaces experience features planning acting environments logs measures training runs plots cli"
+)
+"""A folder may import only those before it. The modules at the top serve them all, and import none."""
+ENTRY_POINTS = {"__init__.py", "__main__.py"}
+
+
+def imported(path):
+    """The folders and top modules that a file imports, lazily and for type checking too."""
+    package = ".".join(path.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{name}" for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith("voql_torch."))
+
+
+def test_imports_point_one_way():
+    layers, top = LAYERS.split(), {"__version__", *(path.stem for path in PACKAGE.glob("*.py"))}
+    assert set(layers) == {folder.name for folder in FOLDERS if folder.parent == PACKAGE}
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        if (home := path.relative_to(PACKAGE).parts[0]) not in ENTRY_POINTS:
+            allowed = top.union(layers[: layers.index(home) + 1] if home in layers else ())
+            wrong += [(str(path.relative_to(ROOT)), name) for name in imported(path) if name not in allowed]
+    assert not wrong
+
+
+def test_the_logs_know_nothing_of_the_agent():
+    found = {name for path in (PACKAGE / "logs").glob("*.py") for name in imported(path)}
+    assert found == {"logs", "errors", "files"}
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_folder_has_at_most_12_modules_and_states_its_job_in_one_line(folder):
+    assert len([path for path in folder.glob("*.py") if path.name != "__init__.py"]) <= 12
+    job = ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+    assert job and "\n" not in job.partition("\n\n")[0]

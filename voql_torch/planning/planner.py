@@ -1,4 +1,4 @@
-"""When to plan, and the work before a plan: making room, the recipe, the trunk's training and the variances."""
+"""When to plan, and the work before a plan: making room, the recipe, training the trunk, the variances."""
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
@@ -52,6 +52,8 @@ def make_features(config: Config, problem: Problem, trunk: nn.Module | None, see
 class Planner:
     """A plan is a function of the store's first `extent` steps, the features, the recipe and the evidence."""
 
+    recipe: Recipe
+
     def __init__(
         self,
         config: Config,
@@ -69,9 +71,11 @@ class Planner:
         self.extent = self._recent = self._scaled = 0
         self._unit = 0.0
         table = problem.function_class == "table"
-        self.recipe = find_recipe(config, problem, Replay(store, 0), table, None, 0.0, 1, 1.0)
+        hold = config.hold if problem.pooled else None
+        self.recipe = find_recipe(config, problem, Replay(store, 0), table, hold, 0.0, 1, 1.0)
         self._evidence = Evidence.none(0)
         self._plan: Plan | None = None
+        self._outdated: Plan | None = None
         self._counts: Array | None = None
 
     def forget(self) -> None:
@@ -118,14 +122,17 @@ class Planner:
         return bool(news.sum() >= TABLE_NEWS * growth * self.recipe.pairs)
 
     def keep(self, steps: Array) -> None:
-        """Shrinks the store to these steps. The plan is then out of date, and `replan` must follow."""
-        self.extent, self._plan, self._counts = int((steps < self.extent).sum()), self.plan, None
+        """Shrinks the store to these steps. `replan` should follow, and reads the plan from before."""
+        self._outdated, self.extent = self.plan, int((steps < self.extent).sum())
         self.store.keep(steps)
+        # Should that be interrupted, what is left still makes a plan.
+        self._evidence, self._plan, self._counts = Evidence.none(len(self.dataset().count)), None, None
 
     @torch.no_grad()
     def replan(self, episode: int, shortfall: float = 1.0) -> None:
         """Plans for episode `episode`, counted from 1, on all the data."""
-        config, problem, old, before = self.config, self.problem, self.plan, dict(vars(self))
+        old, self._outdated = self._outdated or self.plan, None
+        config, problem, before = self.config, self.problem, dict(vars(self))
         try:
             self.extent, self._recent, self._counts = (
                 len(self.store.steps),

@@ -14,7 +14,8 @@ from voql_torch.experience.store import Store
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
-MANY_REWARDS = 300
+MANY_REWARDS, LEAST_SHORTFALL = 300, 0.1
+"""The shortfall is halved once this many rewards are stored. Before that it is at least the second."""
 SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
 ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
 HOPE, EXACT_HOPE = 0.3, 1.0
@@ -152,7 +153,7 @@ def find_recipe(
         hold=hold or 1,
         hold_known=hold is not None,
         trust=trust,
-        shortfall=shortfall / (1 + len(replay.rewarded) / MANY_REWARDS),
+        shortfall=max(shortfall, LEAST_SHORTFALL) / (1 + len(replay.rewarded) / MANY_REWARDS),
         pairs=len(np.unique(replay.observation.astype(int) * problem.actions + replay.action))
         if table
         else 0,

@@ -57,7 +57,7 @@ class Config:
     """The σ of every regression without weights."""
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
     """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
-    gap_weight: NonNegative = 0.05
+    gap_weight: NonNegative = 0.005
     """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α)."""
     min_sigma: Positive = 0.005
     """α in the same."""
@@ -217,7 +217,7 @@ _LITERAL: dict[str, Any] = {
     "history": False,
 }
 """Every departure from the paper, undone."""
-_FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trace": 0.8, "trunk_steps": 64}
+_FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trace": 0.8, "trunk_steps": 64, "gap_weight": 0.05}
 """Those that have changed since."""
 
 

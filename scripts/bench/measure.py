@@ -72,15 +72,25 @@ class Meter:
     def _play(self, predict: Predict, seed: int) -> list[float]:
         space: Any = self.envs[0].observation_space
         observations = [env.reset(seed=seed + i)[0] for i, env in enumerate(self.envs)]
-        returns, running, state = [0.0] * len(self.envs), set(range(len(self.envs))), None
+        returns, running, state = [0.0] * len(self.envs), list(range(len(self.envs))), None
         while running:
-            empty: Any = create_empty_array(space, len(self.envs))
-            batch = concatenate(space, observations, empty)
-            actions, state = predict(batch, state)
-            for i in sorted(running):
-                action = actions[i] if np.ndim(actions[i]) else int(actions[i])
+            empty: Any = create_empty_array(space, len(running))
+            actions, state = predict(concatenate(space, [observations[i] for i in running], empty), state)
+            going = []
+            for place, i in enumerate(running):
+                action = actions[place] if np.ndim(actions[place]) else int(actions[place])
                 observations[i], reward, terminated, truncated, _ = self.envs[i].step(action)
                 returns[i] += float(reward)
-                if terminated or truncated:
-                    running.remove(i)
+                if not (terminated or truncated):
+                    going.append(place)
+            running, state = [running[place] for place in going], _of_episodes(state, going)
         return returns
+
+
+def _of_episodes(state: Any, places: list[int]) -> Any:
+    """VOQL's state has an entry for each episode, and an LSTM's has (layers, episodes, units) arrays."""
+    if state is None:
+        return None
+    if isinstance(state[0], np.ndarray):
+        return tuple(part[:, places] for part in state)
+    return tuple(state[place] for place in places)

@@ -136,7 +136,9 @@ class Learner:
             episode.trial_returns.append(episode.total)
         if ended and (episode.trial or not self.config.trial_every):
             tally.recent_returns = [*tally.recent_returns[1 - RECENT_TRIALS :], episode.total]
-        self._plan_if_due(tally.episodes + ended, ended or self._may_interrupt(episode))
+        # The switch aims at what is least known, so an exact class has news after it.
+        news = ended and episode.switch_level is not None and self.planner.recipe.exact
+        self._plan_if_due(tally.episodes + ended, ended or self._may_interrupt(episode), news)
 
     def replay(
         self,
@@ -207,7 +209,7 @@ class Learner:
             return False
         return not self.planner.recipe.table or len(episode.visits.outcomes) < episode.level
 
-    def _plan_if_due(self, episode: int, may_plan: bool) -> None:
+    def _plan_if_due(self, episode: int, may_plan: bool, news: bool = False) -> None:
         """A full store makes room at once, and needs a new plan for that."""
         if full := len(self.store.steps) >= self.capacity:
             if not self.tally.forgotten:
@@ -219,7 +221,7 @@ class Learner:
             kept = steps_to_keep(self.store, self.capacity, rng)
             self.tally.forgotten += len(self.store.steps) - len(kept)
             self.planner.keep(kept)
-        if full or (may_plan and self.planner.due()):
+        if full or news or (may_plan and self.planner.due()):
             self.planner.replan(episode - self.tally.first_episode, self.tally.shortfall)
 
     def _store(

@@ -11,6 +11,8 @@ BLOCK = 16
 """Samples are runs of this many consecutive decisions, over which λ-returns are taken."""
 RECENT_SHARE = REWARD_SHARE = 1 / 8
 """Of a sample's blocks, these shares are among the newest, and lead up to a rare reward."""
+RARITY = 0.7
+"""A block begins at an observation that was seen n times in proportion to n to the minus this."""
 RARE = 0.02
 """Rewards above the usual one are rare while fewer than this share of the decisions get one."""
 MANY_REWARDS = 200
@@ -82,7 +84,7 @@ class Replay:
             recent: how many of the store's last steps count as the newest.
         """
         size, paid = len(self), self.rare_rewards
-        starts = rng.integers(size, size=count)
+        starts = self._cumulative_rarity.searchsorted(rng.random(count) * self._cumulative_rarity[-1])
         newest = self._arrival[-max(1, recent) :]
         fresh, rewarded = int(RECENT_SHARE * count), int(REWARD_SHARE * count) * bool(len(paid))
         starts[:fresh] = rng.choice(newest, fresh) - BLOCK // 2
@@ -101,6 +103,10 @@ class Replay:
         rows, weights = self.blocks(most // BLOCK, recent, rng)
         chosen, places = np.unique(rows.ravel(), return_inverse=True)
         return chosen, np.bincount(places, weights.ravel())
+
+    @cached_property
+    def _cumulative_rarity(self) -> Array:
+        return np.cumsum(np.bincount(self.observation)[self.observation] ** -RARITY)
 
     @cached_property
     def _arrival(self) -> Array:

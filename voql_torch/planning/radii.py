@@ -12,8 +12,12 @@ TRUSTED_RIDGE = 2500.0
 """The ridge is multiplied by up to this as the trunk gains trust: its errors are far below the range."""
 CURIOSITY, OUTER_CURIOSITY = 0.05, 1.0
 """The trunk's novelty value counts these times β_1 and β_2, and less as the best return becomes usual."""
-EARLY_THRESHOLD, LAST_THRESHOLD = 1.0, 0.03
+EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.7
 """The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""
+MOST_GROWTH = 3.0
+"""β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""
+TRUSTED_THRESHOLD = 0.03
+"""u_t with a trusted trunk, where the gap comes from its novelty value."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,10 @@ def radii(config: Config, problem: Problem, recipe: Recipe, episode: int) -> Rad
             if recipe.table
             else dimension(config, problem) * (1 if problem.pooled else problem.horizon)
         )
-        threshold = max(EARLY_THRESHOLD * doubted * math.sqrt(size / episode), LAST_THRESHOLD)
+        threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD)
+        threshold = doubted * threshold + recipe.trust * TRUSTED_THRESHOLD
         return Radii(
-            doubted * config.bonus_scale,
+            doubted * config.bonus_scale * min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH),
             doubted * config.outer_bonus_scale,
             config.switch_threshold * threshold,
             ridge,

@@ -143,6 +143,8 @@ class QuickPlan:
         return values + self.curiosity * np.maximum(estimates[Output.NOVELTY], 0)
 
     def remember(self, history: Array, row: Array, vector: Array, action: int, new: bool) -> Array:
+        if not len(history):
+            return history
         present = [np.zeros(len(stage.embedding), np.float32) for _, stage in self.cells]
         for flags, (places, stage) in zip(present, self.cells, strict=True):
             flags[row[places].astype(int) % GRID_CODES + stage.offsets] = 1

@@ -8,7 +8,6 @@ _WAVES_PER_FEATURE = 4
 _NEIGHBOURS = 3.3
 _DISTANCE_SAMPLE = 256
 _EVEN_DIMENSIONS = 32
-NOVELTY_FEATURES = 128
 NOVELTY_FREQUENCY = 2.0
 
 
@@ -26,7 +25,7 @@ class Fourier(nn.Module):
     sharp: Tensor
     sharp_phases: Tensor
 
-    def __init__(self, inputs: int, features: int, generator: Generator) -> None:
+    def __init__(self, inputs: int, features: int, sharp: int, generator: Generator) -> None:
         super().__init__()
         pairs = _WAVES_PER_FEATURE * features // 2
         # A cosine is a shifted sine.
@@ -34,8 +33,8 @@ class Fourier(nn.Module):
         self.register_buffer("phases", torch.tensor([0, torch.pi / 2]).repeat_interleave(pairs))
         self.register_buffer("bandwidth", torch.ones(()))
         self.register_buffer("projection", torch.eye(2 * pairs, features))
-        self.register_buffer("sharp", NOVELTY_FREQUENCY * _frequencies(inputs, NOVELTY_FEATURES, generator))
-        self.register_buffer("sharp_phases", 2 * torch.pi * torch.rand(NOVELTY_FEATURES, generator=generator))
+        self.register_buffer("sharp", NOVELTY_FREQUENCY * _frequencies(inputs, sharp, generator))
+        self.register_buffer("sharp_phases", 2 * torch.pi * torch.rand(sharp, generator=generator))
 
     def fit(self, sketches: Tensor, bandwidth: float) -> None:
         """Sets the bandwidth and the projection from a sample of distinct observations.
@@ -59,7 +58,7 @@ class Fourier(nn.Module):
         return normalize(self._waves(sketches) @ self.projection, dim=1, eps=1e-6)
 
     def for_novelty(self, sketches: Tensor) -> Tensor:
-        return torch.addmm(self.sharp_phases, sketches, self.sharp).sin_() * (2 / NOVELTY_FEATURES) ** 0.5
+        return torch.addmm(self.sharp_phases, sketches, self.sharp).sin_() * (2 / len(self.sharp_phases)) ** 0.5
 
     def _waves(self, sketches: Tensor) -> Tensor:
         return torch.addmm(self.phases, sketches / self.bandwidth, self.frequencies).sin_()

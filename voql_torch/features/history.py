@@ -38,7 +38,7 @@ class History(nn.Module):
         size += sum(GRID_CODES * g.channels for g in inputs.code_grids) + sum(
             g.channels for g in inputs.number_grids
         )
-        width = min(size, CUE) * used
+        width = min(size, CUE)
         # The entries are dealt out to the cue's numbers in turn, with random signs.
         signs = 2.0 * torch.randint(2, (size, 1), generator=generator) - 1
         self.register_buffer("mix", signs * (torch.arange(size)[:, None] % CUE == torch.arange(width)))
@@ -47,8 +47,8 @@ class History(nn.Module):
         codes = (
             torch.eye(actions) if actions <= ACTION else torch.randn(actions, ACTION, generator=generator) / 4
         )
-        self.register_buffer("actions", codes if used else codes[:, :0])
-        self.sizes = [self.actions.shape[1], width, width]
+        self.register_buffer("actions", codes)
+        self.sizes = [self.actions.shape[1], width, width] if used else []
         self.size = sum(self.sizes)
 
     def fit(self, sample: Parts) -> None:
@@ -59,9 +59,15 @@ class History(nn.Module):
 
     def forward(self, history: Tensor, parts: Parts, actions: Tensor, new: Tensor) -> Tensor:
         """The history after `actions` (n,) are taken at these observations, of which `new` (n,) are new."""
-        cue, past = (self._mixed(parts) - self.centre) * self.scale, history.split(self.sizes, 1)[-1]
+        if not self.size:
+            return history
+        cue, past = self.cue(parts), history.split(self.sizes, 1)[-1]
         past = torch.where(new[:, None], torch.add(FADING * past, cue, alpha=GAIN), past)
         return torch.cat([self.actions[actions], cue, past], 1).clamp(-LIMIT, LIMIT)
+
+    def cue(self, parts: Parts) -> Tensor:
+        """What is remembered of each observation."""
+        return (self._mixed(parts) - self.centre) * self.scale
 
     def _mixed(self, parts: Parts) -> Tensor:
         present = [

@@ -14,6 +14,8 @@ from voql_torch.features.sketch import Sketch
 from voql_torch.features.trunks import HIDDEN, Trunk, UserStage
 from voql_torch.spaces.layout import Layout
 
+NOVELTY_FEATURES = 80
+
 
 class Features(NamedTuple):
     """What a function class makes of n observations."""
@@ -45,8 +47,9 @@ class NeuralFeatures(nn.Module):
         super().__init__()
         self.inputs = Inputs(layout, compact=own is None)
         self.sketch = Sketch(self.inputs, generator)
-        self.fourier = Fourier(self.sketch.width, fourier, generator)
         self.history = History(self.inputs, actions, history, generator)
+        sharp = NOVELTY_FEATURES - len(self.history.centre)
+        self.fourier = Fourier(self.sketch.width, fourier, sharp, generator)
         example = self.inputs(torch.zeros(1, sum(layout.sizes)))
         stage = None if own is None else UserStage(own, example, generator)
         self.trunk = Trunk(self.inputs, self.history.size, max(outputs, HIDDEN), actions, generator, stage)
@@ -67,6 +70,11 @@ class NeuralFeatures(nn.Module):
     def remember(self, history: Tensor, rows: Tensor, actions: Tensor, new: Tensor) -> Tensor:
         """See `History`."""
         return self.history(history, self.inputs(rows), actions, new)
+
+    def for_novelty(self, rows: Tensor) -> Tensor:
+        """Untrained features in which a new observation stands out: sharp waves, and what is in view."""
+        parts = self.inputs(rows)
+        return torch.cat([self.fourier.for_novelty(self.sketch(parts)), self.history.cue(parts)], 1)
 
     def sketches(self, rows: Tensor) -> Tensor:
         return self.sketch(self.inputs(rows))

@@ -15,7 +15,7 @@ from voql_torch.planning.width import Oracles, ask
 
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
-NOVELTY_DISCOUNT, NOVELTY_SAMPLE, NOVELTY_RIDGE, MOST_NOVEL = 0.9, 4096, 0.1, 5.0
+NOVELTY_DISCOUNT, NOVELTY_SAMPLE, NOVELTY_RIDGE, MOST_NOVEL = 0.95, 4096, 0.1, 10.0
 FORGOTTEN = 0.25
 """This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
 ANNEAL = 1.5
@@ -57,9 +57,7 @@ class Novelty:
 
     def _waves(self, observations: Array) -> Tensor:
         rows = torch.as_tensor(self.rows[observations], device=self.features.sketch.centre.device)
-        return self.features.fourier.for_novelty(
-            torch.cat([self.features.sketches(r) for r in rows.split(512)])
-        )
+        return torch.cat([self.features.for_novelty(part) for part in rows.split(512)])
 
 
 class Teacher:

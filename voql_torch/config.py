@@ -57,8 +57,8 @@ class Config:
     """The σ of every regression without weights."""
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
     """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
-    gap_weight: NonNegative = 0.005
-    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α)."""
+    gap_weight: NonNegative | None = None
+    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.05 with a network, and otherwise 0."""
     min_sigma: Positive = 0.005
     """α in the same."""
     borrowed_samples: NonNegative = 3.0
@@ -113,7 +113,7 @@ class Config:
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3
     """AdamW's."""
-    trace: Annotated[float, Range(0, 1, "[]")] = 0.7
+    trace: Annotated[float, Range(0, 1, "[]")] = 0.8
     """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
     damp_outliers: bool = True
     """Until the trunk is trusted, the greedy head gives less weight to states far from the rest."""
@@ -217,7 +217,7 @@ _LITERAL: dict[str, Any] = {
     "history": False,
 }
 """Every departure from the paper, undone."""
-_FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trace": 0.8, "trunk_steps": 64, "gap_weight": 0.05}
+_FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trunk_steps": 64, "gap_weight": 0.05}
 """Those that have changed since."""
 
 

@@ -40,12 +40,12 @@ class Deployment:
         return self.candidates[-1].returns
 
     def policy(self, loops: Loops) -> Policy:
-        """The candidate whose mean return, less two standard errors, is highest, or else the newest policy."""
+        """The candidate whose mean return, less its standard error, is highest, or else the newest policy."""
         tried = [candidate for candidate in reversed(self.candidates) if candidate.returns]
         if not tried or self.planner.recipe.table:
             return self.newest(loops)
         spread = np.std([value for candidate in tried for value in candidate.returns])
-        return max(tried, key=lambda c: np.mean(c.returns) - 2 * spread / len(c.returns) ** 0.5).policy
+        return max(tried, key=lambda c: np.mean(c.returns) - spread / len(c.returns) ** 0.5).policy
 
     def newest(self, loops: Loops) -> Policy:
         name = self.planner.plans, loops.penalised

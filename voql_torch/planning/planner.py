@@ -35,7 +35,9 @@ STEADY = 1600
 """Beyond this many steps, the gap between a network's plans grows as their square root."""
 SCALE_SAMPLE = 1024
 """The inputs' scales and the Fourier features are fitted on this many observations."""
-EARLY_DECISIONS, EARLY_BOOST = 16_000, 4.0
+UNTRUSTED_SHARE = 0.5
+"""A trunk that only supplies features replays this share of `replay_ratio`."""
+EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
 """Before this many decisions a trusted trunk replays more, up to that many times as much."""
 
 
@@ -250,7 +252,8 @@ class Planner:
             features.trunk.rescale(min(self._unit / span, 100))
         # Until a reward is seen there is no unit, and the trunk's values are 0 in any.
         self._unit = span if self._unit or replay.reward.any() else 0.0
-        boost = 1 + self.recipe.trust * (np.clip((EARLY_DECISIONS / len(replay)) ** 0.5, 1, EARLY_BOOST) - 1)
+        early = float(np.clip((EARLY_DECISIONS / len(replay)) ** 0.5, 1, EARLY_BOOST))
+        boost = UNTRUSTED_SHARE + self.recipe.trust * (early - UNTRUSTED_SHARE)
         steps = int(np.ceil(config.replay_ratio * boost * self._recent / self.recipe.hold / BATCH))
         if steps := steps if config.trunk_steps is None else min(steps, config.trunk_steps):
             # A copy, without the denormal numbers that slow some processors.

@@ -21,10 +21,10 @@ ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
 HOPE, EXACT_HOPE = 0.3, 1.0
 UNPAID_HOPE = 2.0
 """Until something pays, the unexplored must be worth more than the dearest way there."""
-HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.15, 64, 8
+HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.15, 128, 8
 """After the first of these many steps, an action is held until the fastest number of the observation would
 change by the second share of its variance, so long as an episode keeps the third many decisions."""
-UNEXPLAINED, SURPRISES, MANY_DECISIONS = 400.0, 8.0, 7000
+UNEXPLAINED, SURPRISES, LOOPS, MANY_DECISIONS = 70.0, 8.0, 300, 7000
 """The trunk has full trust once any count of `trust_from` comes to its limit, and none at two thirds of it."""
 
 
@@ -103,7 +103,7 @@ def misfit(features: Tensor, successors: Tensor, actions: Tensor) -> float:
 def trust_from(replay: Replay, fourier_misfit: float) -> float:
     """The trunk improves with the data, and untrained features of the observation cannot.
 
-    Three things count against those: their misfit, on each distinct observation; rewards that differ after
+    Three things count against those: their misfit, summed over the data; rewards that differ after
     the same observation and action, which only a memory might explain; and the amount of data itself.
     """
     _, pairs = np.unique(
@@ -111,8 +111,9 @@ def trust_from(replay: Replay, fourier_misfit: float) -> float:
     )
     rewards = replay.reward / (np.ptp(replay.reward) or 1)
     surprises = np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum()
-    unexplained = len(np.unique(replay.observation)) * fourier_misfit
-    evidence = max(unexplained / UNEXPLAINED, surprises / SURPRISES, len(replay) / MANY_DECISIONS)
+    unexplained = len(replay) * fourier_misfit**2
+    loops = len(replay) - replay.fresh.sum()
+    evidence = max(unexplained / UNEXPLAINED, surprises / SURPRISES, loops / LOOPS, len(replay) / MANY_DECISIONS)
     return float(np.clip(3 * evidence - 2, 0, 1))
 
 

@@ -23,6 +23,7 @@ from voql_torch.planning.recipe import Recipe
 from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
 
+GAP_WEIGHT = 0.05
 TOLERANCE = 1e-4
 """With pooled levels, the backward pass ends once no value moves by this share of the range."""
 
@@ -165,7 +166,9 @@ class Solver:
             error = features.estimates[design.state, Output.ERROR, design.action].clamp(min=config.noise)
             variance = (1 - trust) * variance.clamp(min=0) + trust * error.square()
         gap = data.tensor(evidence.gap[pairs]) + 2 * config.outer_bonus_scale * width
-        return sigma_bar(variance, gap, width, config.gap_weight, config.min_sigma).cpu().numpy()
+        # In an exact class, it is the switch that returns to a pair that was seen only once.
+        weight = GAP_WEIGHT * (not self.recipe.exact) if config.gap_weight is None else config.gap_weight
+        return sigma_bar(variance, gap, width, weight, config.min_sigma).cpu().numpy()
 
     def _bounds(self, like: Tensor) -> Bounds:
         (cap, outer_cap, floor), inf = self.limits, torch.inf

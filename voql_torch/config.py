@@ -108,7 +108,7 @@ class Config:
     history: bool = True
     """Give the trunk a memory of the episode so far."""
     replay_ratio: Positive = 16.0
-    """How many replayed samples the trunk trains on for each decision. Early in a run it takes more."""
+    """How many replayed samples the trunk trains on for each step. Early in a run it takes more."""
     trunk_steps: Count | None = None
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3

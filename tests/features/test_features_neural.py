@@ -26,7 +26,7 @@ def fit(inputs, rows):
 def fitted(features, rows):
     fit(features.inputs, rows)
     features.sketch.fit(features.inputs(rows))
-    features.fourier.fit(features.sketches(rows), 1.0)
+    features.fourier.fit(features.sketch(features.inputs(rows)), 1.0)
     return features
 
 
@@ -76,7 +76,7 @@ def test_fitted_to_the_data_the_fourier_features_come_nearer_to_a_gaussian_kerne
     )
     unfitted = features.fourier.projection
     fitted(features, rows)
-    scaled = features.sketches(rows) / features.fourier.bandwidth
+    scaled = features.sketch(features.inputs(rows)) / features.fourier.bandwidth
     kernel = (-torch.cdist(scaled, scaled).square() / 2).exp()
 
     def error():

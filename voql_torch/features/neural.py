@@ -76,9 +76,6 @@ class NeuralFeatures(nn.Module):
         parts = self.inputs(rows)
         return torch.cat([self.fourier.for_novelty(self.sketch(parts)), self.history.cue(parts)], 1)
 
-    def sketches(self, rows: Tensor) -> Tensor:
-        return self.sketch(self.inputs(rows))
-
     def clone(self) -> "NeuralFeatures":
         """A copy to fit and train. It shares the untrained buffers, which are replaced and never changed."""
         untrained = (self.inputs, self.sketch, self.fourier, self.history)

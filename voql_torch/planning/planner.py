@@ -23,7 +23,7 @@ from voql_torch.planning.hindsight import Evidence, hindsight, past_targets
 from voql_torch.planning.lessons import Teacher
 from voql_torch.planning.memory import HEAD_SAMPLE
 from voql_torch.planning.plan import Plan
-from voql_torch.planning.recipe import Recipe, find_hold, find_recipe, is_table, misfit, trust_from
+from voql_torch.planning.recipe import Recipe, find_hold, find_recipe, is_table, earned_trust
 from voql_torch.planning.solver import Solver
 from voql_torch.planning.width import Oracles
 from voql_torch.seeding import derive, seeded_torch
@@ -235,14 +235,7 @@ class Planner:
         if config.trust is not None:
             features.trust = config.trust
         elif features.trust < 1:
-            rows = _spaced(len(replay))
-            before, after = (
-                features.fourier(features.sketches(self._rows(observations[rows])))
-                for observations in (replay.observation, replay.next_observation)
-            )
-            actions = torch.as_tensor(replay.action[rows], device=self.device)
-            self.misfit = misfit(before, after, actions)
-            features.trust = max(features.trust, trust_from(replay, self.misfit))
+            features.trust = max(features.trust, earned_trust(replay))
         return features.trust
 
     def _train(self, replay: Replay) -> None:
@@ -254,7 +247,7 @@ class Planner:
         self._unit = span if self._unit or replay.reward.any() else 0.0
         early = float(np.clip((EARLY_DECISIONS / len(replay)) ** 0.5, 1, EARLY_BOOST))
         boost = UNTRUSTED_SHARE + self.recipe.trust * (early - UNTRUSTED_SHARE)
-        steps = int(np.ceil(config.replay_ratio * boost * self._recent / self.recipe.hold / BATCH))
+        steps = int(np.ceil(config.replay_ratio * boost * self._recent / BATCH))
         if steps := steps if config.trunk_steps is None else min(steps, config.trunk_steps):
             # A copy, without the denormal numbers that slow some processors.
             self._moments = [[t * (t.abs() > 1e-30) for t in part] for part in self._moments]

@@ -3,18 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from voql_torch.config import Config
-from voql_torch.core.regression import whitener
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.returns import LONGEST_TASK, ValueRange, task_length
 from voql_torch.experience.store import Store
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
-MANY_REWARDS, LEAST_SHORTFALL = 300, 0.1
+MANY_REWARDS, LEAST_SHORTFALL = 500, 0.1
 """The shortfall is halved once this many rewards are stored. Before that it is at least the second."""
 SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
 ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
@@ -24,8 +21,8 @@ UNPAID_HOPE = 2.0
 HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.15, 128, 8
 """After the first of these many steps, an action is held until the fastest number of the observation would
 change by the second share of its variance, so long as an episode keeps the third many decisions."""
-UNEXPLAINED, SURPRISES, LOOPS, MANY_DECISIONS = 70.0, 8.0, 300, 7000
-"""The trunk has full trust once any count of `trust_from` comes to its limit, and none at two thirds of it."""
+LOOPS, SURPRISES, MANY_STEPS = 300, 8.0, 8000
+"""The trunk has full trust once a count of `earned_trust` reaches its limit, and none at 2/3 of that."""
 
 
 @dataclass(frozen=True)
@@ -84,36 +81,17 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
     return int(max(1, min(hold, problem.horizon / FEWEST_DECISIONS, LONGEST_HOLD)))
 
 
-def misfit(features: Tensor, successors: Tensor, actions: Tensor) -> float:
-    """The share of the next features' variance that a linear model of each action fails to predict.
-
-    Backups through the heads are exact where it is 0: that is the paper's assumption of a linear MDP. The
-    errors are those of leaving each sample out.
-    """
-    errors = features.new_zeros(())
-    for action in actions.unique():
-        own, following = features[actions == action], (successors - features)[actions == action]
-        whitened = own @ whitener(own, torch.ones_like(own[:, 0]), 1e-3).to(own.dtype).T
-        residuals = following - whitened @ (whitened.T @ following)
-        errors += (residuals.square().sum(1) / (1 - whitened.square().sum(1)).square()).clamp(max=1).sum()
-    variance = (successors - successors.mean(0)).square().sum()
-    return float((errors / variance).nan_to_num(1.0).clamp(max=1))
-
-
-def trust_from(replay: Replay, fourier_misfit: float) -> float:
+def earned_trust(replay: Replay) -> float:
     """The trunk improves with the data, and untrained features of the observation cannot.
 
-    Three things count against those: their misfit, summed over the data; rewards that differ after
-    the same observation and action, which only a memory might explain; and the amount of data itself.
+    Three things count against those: steps that lead back to where the episode has been; rewards that differ
+    after the same observation and action, which only a memory might explain; and the amount of data itself.
     """
-    _, pairs = np.unique(
-        replay.observation.astype(int) * (replay.action.max() + 1) + replay.action, return_inverse=True
-    )
-    rewards = replay.reward / (np.ptp(replay.reward) or 1)
+    names = replay.observation.astype(int) * (replay.action.max() + 1) + replay.action
+    pairs, rewards = np.unique(names, return_inverse=True)[1], replay.reward / (np.ptp(replay.reward) or 1)
     surprises = np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum()
-    unexplained = len(replay) * fourier_misfit**2
     loops = len(replay) - replay.fresh.sum()
-    evidence = max(unexplained / UNEXPLAINED, surprises / SURPRISES, loops / LOOPS, len(replay) / MANY_DECISIONS)
+    evidence = max(loops / LOOPS, surprises / SURPRISES, len(replay.store.steps) / MANY_STEPS)
     return float(np.clip(3 * evidence - 2, 0, 1))
 
 
@@ -154,7 +132,7 @@ def find_recipe(
         hold=hold or 1,
         hold_known=hold is not None,
         trust=trust,
-        shortfall=max(shortfall, LEAST_SHORTFALL) / (1 + len(replay.rewarded) / MANY_REWARDS),
+        shortfall=max(shortfall, LEAST_SHORTFALL) / (1 + (len(replay.rewarded) / MANY_REWARDS) ** 2),
         pairs=len(np.unique(replay.observation.astype(int) * problem.actions + replay.action))
         if table
         else 0,

@@ -17,8 +17,8 @@ class NoisyField(ModelEnv):
 
     Each place x is a random unit vector, and each action a has a secret unit vector θ_a. The action pays
     ⟨θ_a, x⟩ / H on average. In a loud place Gaussian noise is added, and in a quiet one none. Every action
-    leads to one of the place's four random neighbours. An agent that weighs its data by variance learns the
-    rule from the quiet places, and applies it in the loud ones.
+    leads to one of the place's four random neighbours, which are as loud as it is. An agent that weighs its
+    data by variance learns the rule from the quiet episodes, and applies it in the loud ones.
 
     The observation is x, followed by 1 in a loud place and 0 in a quiet one.
 
@@ -51,11 +51,12 @@ class NoisyField(ModelEnv):
         vectors = layout.normal(size=(places + actions, dimension))
         positions, secrets = np.split(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), [places])
         loud = np.arange(places) % 2
+        neighbours = 2 * layout.integers(places // 2, size=(places, 1, _NEIGHBOURS)) + loud[:, None, None]
         shape = (1, places, actions, _NEIGHBOURS)
         model = Model(
             horizon=horizon,
             initial=np.full(places, 1 / places),
-            successors=np.broadcast_to(layout.integers(places, size=(places, 1, _NEIGHBOURS)), shape),
+            successors=np.broadcast_to(neighbours, shape),
             probabilities=np.full(shape, 1 / _NEIGHBOURS),
             rewards=np.broadcast_to((positions @ secrets.T)[..., None] / horizon, shape),
             reward_variances=np.broadcast_to(loud[:, None, None] * (noise / horizon) ** 2, shape),

@@ -1,61 +1,113 @@
-"""How time and memory grow, and how near the backward pass comes to the machine's speed."""
+"""How time and memory grow, where the time goes, and what a second thread or a vector brings."""
 
+import tempfile
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import gymnasium as gym
 import torch
 
-from bench.measure import peak_mb
-from voql_torch import VOQL, Config
-from voql_torch.agent import solver
-from voql_torch.core.backward import VALUE_HEADS, backward_pass
+from bench.measure import Meter, peak_mb
+from bench.tasks import Task
+from voql_torch import VOQL, EpisodeSummary
+from voql_torch.acting.explorer import Explorer
+from voql_torch.acting.quick import QuickPlan
+from voql_torch.features.training import descend
+from voql_torch.planning import lessons
+from voql_torch.planning.planner import Planner
+
+MODES = {"one thread": (1, 1), "two threads": (2, 1), "a vector of 8": (1, 8)}
+"""Threads and environments."""
 
 
-def run_growth(steps: int, horizon: int, settings: dict[str, Any], seed: int) -> dict[str, Any]:
-    """MountainCar with this time limit, and no evaluation."""
-    agent = VOQL(gym.make("MountainCar-v0", max_episode_steps=horizon), Config(**settings), seed=seed)
-    start = time.process_time()
-    agent.learn(steps)
-    return {"seconds": time.process_time() - start, "peak_mb": peak_mb()}
+def run_growth(task: Task, marks: Sequence[int], seed: int) -> dict[str, Any]:
+    """One run, with its steps, seconds, return and peak memory at each mark, and its checkpoint's size."""
+    agent, meter, rows = VOQL(task.make(), seed=seed), Meter(task, task.make), []
+    for mark in marks:
+        agent.learn(mark - agent.num_timesteps)
+        meter.record(mark, agent.predict, whole=True)
+        rows.append([*meter.curve[-1], peak_mb()])
+    with tempfile.TemporaryDirectory() as folder:
+        agent.save(path := Path(folder) / "agent.safetensors")
+        return {"marks": rows, "checkpoint_mb": path.stat().st_size / 2**20, "saving_peak_mb": peak_mb()}
 
 
-def run_backward(steps: int, seed: int) -> dict[str, Any]:
-    """Times a MountainCar run's last backward pass, beside the machine's product and reading speeds."""
-    calls: list[Any] = []
+def run_profile(task: Task, steps: int, seed: int) -> dict[str, Any]:
+    """The seconds of each part of a run, and of the same run when it acts through torch alone."""
+    seconds, env = Counter[str](), task.make()
+    last_call: list[Any] = []
+    gradient_steps = 0
 
-    def recording(*arguments: Any) -> Any:
-        calls[:] = [arguments]
-        return backward_pass(*arguments)
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            start = time.process_time()
+            result = function(*arguments, **keywords)
+            seconds[name] += time.process_time() - start  # type: ignore[assignment]
+            return result
 
-    with patch.object(solver, "backward_pass", recording):
-        VOQL("MountainCar-v0", seed=seed).learn(steps)
-    design = calls[0][0][0].design
-    levels = len(backward_pass(*calls[0])[0].weight)
-    seconds = _best_seconds(lambda: backward_pass(*calls[0]))
-    (states, size), pairs, actions = design.dense.shape, len(design.state), design.slots.shape[1]
-    # A level solves four heads on the pairs and reads them at every state and action. The second moment
-    # takes three more products on the pairs, in batches of levels, which read little.
-    flops = 2 * levels * size * ((VALUE_HEADS + 3) * pairs + VALUE_HEADS * actions * states)
-    read = 4 * levels * size * (3 * pairs + states)
-    square, same_size = torch.randn(1024, 1024), torch.randn(3 * pairs + states, size)
-    return {
-        "states": states,
-        "levels": levels,
-        "seconds": seconds,
-        "gflops": flops / seconds / 1e9,
-        "machine_gflops": 2 * 1024**3 / _best_seconds(lambda: square @ square) / 1e9,
-        "gb_per_second": read / seconds / 1e9,
-        "machine_gb_per_second": 4 * same_size.numel() / _best_seconds(same_size.sum) / 1e9,
-    }
+        return call
+
+    def counted_descend(*arguments: Any) -> Any:
+        nonlocal gradient_steps
+        last_call[:], gradient_steps = arguments, gradient_steps + len(arguments[3])
+        return descend(*arguments)
+
+    agent = VOQL(env, seed=seed)
+    parts = [
+        (env, "step", "environment"),
+        (env, "reset", "environment"),
+        (Explorer, "act", "acting"),
+        (lessons.Teacher, "lesson", "targets"),
+        (Planner, "replan", "planning"),
+    ]
+    with ExitStack() as stack:
+        for owner, method, name in parts:
+            stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
+        stack.enter_context(patch.object(lessons, "descend", timed("gradients", counted_descend)))
+        timed("total", agent.learn)(steps)
+    with patch.object(QuickPlan, "covers", return_value=False):
+        timed("total in torch", VOQL(task.make(), seed=seed).learn)(steps)
+
+    from torch.utils.flop_counter import FlopCounterMode
+
+    with FlopCounterMode(display=False) as counter:
+        descend(*last_call)
+    flops = counter.get_total_flops() / len(last_call[3]) * gradient_steps
+    return dict(seconds) | {"gflops": flops / seconds["gradients"] / 1e9, "machine_gflops": _machine_gflops()}
 
 
-def _best_seconds(work: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(5):
+def _machine_gflops() -> float:
+    """In a large float32 product."""
+    square, times = torch.randn(1024, 1024), []
+    for _ in range(10):
         start = time.process_time()
-        work()
+        torch.mm(square, square)
         times.append(time.process_time() - start)
-    return min(times)
+    return 2 * 1024**3 / min(times) / 1e9
+
+
+def run_parallel(task: Task, seed: int, most: int) -> dict[str, Any]:
+    """Steps to solve, and steps a second by the wall clock, in each of `MODES`. It needs two idle cores."""
+    return {mode: _run_mode(task, seed, most, *sizes) for mode, sizes in MODES.items()}
+
+
+def _run_mode(task: Task, seed: int, most: int, threads: int, copies: int) -> dict[str, Any]:
+    torch.set_num_threads(threads)
+    agent = VOQL(task.make() if copies == 1 else gym.vector.SyncVectorEnv([task.make] * copies), seed=seed)
+    meter, paces = Meter(task, task.make, time.perf_counter), list[float]()
+
+    def watch(agent: VOQL, _: EpisodeSummary) -> bool:
+        mark = not paces and agent.num_timesteps >= task.budget
+        if mark or agent.num_timesteps >= meter.due:
+            meter.record(agent.num_timesteps, agent.predict)
+        if mark:
+            paces.append(meter.curve[-1][0] / meter.curve[-1][1])
+        return bool(paces) and meter.solved_at() is not None
+
+    agent.learn(most, callback=watch)
+    return {"solved_steps": meter.result()["solved_steps"], "steps_per_second": paces[0]}

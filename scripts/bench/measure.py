@@ -32,19 +32,23 @@ class Meter:
     """
 
     def __init__(
-        self, task: Task, make_env: Callable[[], gym.Env[Any, Any]], may_give_up: bool = True
+        self,
+        task: Task,
+        make_env: Callable[[], gym.Env[Any, Any]],
+        clock: Callable[[], float] = time.process_time,
     ) -> None:
-        self.task, self.may_give_up = task, may_give_up
+        self.task, self.clock = task, clock
         self.envs = [make_env() for _ in range(min(100, max(1, task.episodes // 5)))]
         self.curve: list[tuple[int, float, float]] = []
-        self.due = task.target / 5
-        self._zero = time.process_time()
+        self.due = task.budget / 5
+        self._zero = clock()
 
-    def record(self, steps: int, predict: Predict) -> None:
-        now = time.process_time()
-        self.curve.append((steps, now - self._zero, self._evaluate(predict)))
+    def record(self, steps: int, predict: Predict, whole: bool = False) -> None:
+        """Unless it must be `whole`, an evaluation that is far below the threshold ends early."""
+        now = self.clock()
+        self.curve.append((steps, now - self._zero, self._evaluate(predict, whole)))
         self.due = steps * GROWTH
-        self._zero += time.process_time() - now
+        self._zero += self.clock() - now
 
     def solved_at(self) -> int | None:
         """The first of three evaluations in a row at the threshold or above."""
@@ -61,9 +65,8 @@ class Meter:
             "curve": self.curve,
         }
 
-    def _evaluate(self, predict: Predict) -> float:
-        """The mean return. An evaluation that is far below the threshold ends early."""
-        hopeless = self.task.threshold - abs(self.task.threshold) / 2 if self.may_give_up else -np.inf
+    def _evaluate(self, predict: Predict, whole: bool) -> float:
+        hopeless = -np.inf if whole else self.task.threshold - abs(self.task.threshold) / 2
         returns: list[float] = []
         while len(returns) < self.task.episodes and not (returns and np.mean(returns) < hopeless):
             returns += self._play(predict, EVALUATION_SEED + len(returns))

@@ -157,7 +157,7 @@ def run_rival(method: str, task_name: str, seed: int, budget: int) -> dict[str, 
             return self.num_timesteps < budget and meter.solved_at() is None
 
     meter = Meter(task, partial(make_flat, task))
-    meter.due = task.target / 2
+    meter.due = task.budget / 2
     model.learn(budget, callback=[*callbacks, Evaluate()])
     steps, seconds, _ = meter.curve[-1]
     return meter.result() | {"steps": steps, "seconds": seconds, "seconds_per_step": seconds / steps}

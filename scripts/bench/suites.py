@@ -5,15 +5,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from bench.costs import run_backward, run_growth
-from bench.learners import run_ablation, run_regret, run_voql
-from bench.tasks import COVERAGE, DEEP_SEA_20, HARD, TASKS
+from bench.costs import run_growth, run_parallel, run_profile
+from bench.learners import run_ablation, run_regret, run_switches, run_voql
+from bench.tasks import COVERAGE, DEEP_SEA_20, FIRM_LAKE, HARD, PICTURES, TASKS
 
 Job = Callable[[], dict[str, Any]]
 Runs = Iterator[tuple[str, str, int, Job]]
+Settings = dict[str, Any]
 
 SEEDS = range(100, 105)
-FEW_SEEDS, MANY_SEEDS = SEEDS[:3], range(100, 120)
+FEW_SEEDS, MANY_SEEDS = SEEDS[:3], range(100, 110)
 PEERS = ("ppo", "dqn")
 RIVAL_TASKS = ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")
 RIVALS = {
@@ -22,62 +23,97 @@ RIVALS = {
     "ppo": ("MultiRoom-N4",),
     "recurrent-ppo": ("MemoryS7",),
 }
-"""Each gets ten times the task's target."""
+"""Each gets ten times the task's budget."""
 PACE_STEPS = 8192
 
-ABLATION_TASKS = {
-    "FrozenLake": TASKS["FrozenLake"],
-    "DeepSea-20": DEEP_SEA_20,
-    "CliffWalking": TASKS["CliffWalking"],
-    "MountainCar": TASKS["MountainCar"],
-    "Acrobot": TASKS["Acrobot"],
-    "CartPole": replace(COVERAGE["CartPole"], target=6_000),
-    "KeyCorridor": TASKS["KeyCorridor"],
-}
-_LAKE, _SEA, _CLIFF, _CAR, _ACROBOT, _POLE, _KEY = ABLATION_TASKS
-ABLATIONS: list[tuple[dict[str, Any], tuple[str, ...]]] = [
-    ({}, tuple(ABLATION_TASKS)),
-    *(({"weights": "constant", "noise": n}, (_LAKE, _SEA, _CAR, _ACROBOT, _KEY)) for n in (0.005, 0.02)),
-    ({"switch_budget": 0}, (_LAKE, _SEA, _CAR, _KEY)),
-    ({"bonus": "ensemble"}, (_LAKE, _SEA, _CAR)),
-    ({"bonus": "subsampling"}, (_LAKE, _SEA, _CAR)),
-    ({"trunk_steps": 0}, (_ACROBOT, _KEY)),
-    ({"fourier_features": 0}, (_CAR,)),
-    ({"soft_cap": False}, (_LAKE, _SEA, _CLIFF)),
-    ({"optimistic_prior": False}, (_LAKE, _SEA)),
-    ({"pool_levels": False}, (_LAKE,)),
-    ({"discount": 1}, (_KEY,)),
-    ({"action_scale": 1}, (_ACROBOT,)),
-    ({"trial_every": 0}, (_CAR, _POLE)),
-    ({"trace": 0}, (_CAR, _POLE)),
-    ({"damp_outliers": False}, (_ACROBOT,)),
-    ({"greedy_ceiling": False}, (_CAR, _ACROBOT, _POLE, _KEY)),
-    ({"table_scale": 0}, (_KEY,)),
-    ({"repeat_penalty": 0}, (_KEY,)),
-    ({"remove_deadline": False}, (_KEY,)),
+NO_SWITCH: Settings = {"switch_budget": 0}
+VARIANTS: list[tuple[str, Settings]] = [
+    ("MultiRoom-N4", NO_SWITCH),
+    ("MultiRoom-N4", NO_SWITCH | {"bonus_scale": 10}),
+    ("KeyCorridorS3R3", NO_SWITCH | {"bonus_scale": 10}),
+    ("MountainCar", {"bonus": "ensemble"}),
+    ("MultiRoom-N4", {"bonus": "ensemble"}),
 ]
-"""Each setting, on tasks where it has an effect."""
+"""Run until solved, as the default is."""
 
-REGRET_EPISODES = {"NoisyCorridor": 800, "Stochastic DeepSea-15": 400, "RiverSwim": 150, "DeepSea-20": 100}
-_MAY_LOCK_IN = ("NoisyCorridor", "Stochastic DeepSea-15")
-"""A few unlucky seeds carry much of the mean here, so these get more."""
-REGRET_SETTINGS: list[dict[str, Any]] = [
+ABLATION_TASKS = (
+    TASKS | HARD | {"DeepSea-20": DEEP_SEA_20, "CartPole": replace(COVERAGE["CartPole"], budget=6_000)}
+)
+ABLATIONS: list[tuple[int, Settings, str]] = [
+    (1, {"pool_levels": False}, "FrozenLake"),
+    (2, {"scale": 1}, "DeepSea-20"),
+    (3, {"return_range": (0, 1)}, "CliffWalking"),
+    (3, {"discount": 1}, "KeyCorridor"),
+    (3, {"remove_deadline": False}, "KeyCorridor"),
+    (4, {"optimistic_prior": False}, "DeepSea-20"),
+    (4, {"soft_cap": False}, "CliffWalking"),
+    (5, {"second_moment": "optimistic"}, "KeyCorridor"),
+    (5, {"weights": "constant"}, "FrozenLake"),
+    (6, {"trust": 0}, "MemoryS7"),
+    (6, {"trust": 1}, "MountainCar"),
+    (7, {"trace": 0}, "MountainCar"),
+    (7, {"trace": 0}, "PointMaze"),
+    (8, {"action_scale": 1}, "Acrobot"),
+    (8, {"damp_outliers": False}, "Acrobot"),
+    (9, {"history": False}, "MemoryS7"),
+    (10, {"hold": 1}, "PointMaze"),
+    (10, {"random_actions": 0}, "PointMaze"),
+    (11, {"repeat_penalty": 0}, "KeyCorridor"),
+    (12, {"trial_every": 0}, "CartPole"),
+]
+"""The number of a departure in docs/algorithm.md, a setting that undoes it, and a task that it is for."""
+
+REGRET_EPISODES = {
+    "NoisyCorridor": 800,
+    "Stochastic DeepSea-15": 400,
+    "RiverSwim": 150,
+    "DeepSea-20": 100,
+    "NoisyField": 600,
+}
+REGRET_SETTINGS: list[Settings] = [
     {},
     *({"weights": "constant", "noise": noise} for noise in (0.005, 0.02, 0.1)),
-    {"borrowed_samples": 0},
-    {"switch_budget": 0},
-    {"headroom": 1},
+    NO_SWITCH,
 ]
+LAKE_EPISODES = 2000
+
+GROWTH = {
+    "MountainCar": (TASKS["MountainCar"], (100_000, 300_000, 1_000_000)),
+    "MultiRoom-N6": (HARD["MultiRoom-N6"], (100_000, 1_000_000)),
+    "84×84 pictures": (PICTURES, (100_000,)),
+}
+PROFILED, PARALLEL = "MultiRoom-N4", "DoorKey-8x8"
+ALONE = ("parallel",)
+"""These suites are timed by the wall clock, so nothing runs beside them."""
 
 
-def label(settings: dict[str, Any]) -> str:
+def label(settings: Settings) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items()) or "default"
 
 
 def _voql() -> Runs:
     for seed in SEEDS:
         for name, task in TASKS.items():
-            yield name, "voql", seed, partial(run_voql, task, {}, seed, 3 * task.target)
+            most = 3 * task.budget
+            yield name, "voql", seed, partial(run_voql, task, {}, seed, min(most, 15_000), most)
+
+
+def _longest(budget: int) -> int:
+    return max(budget, min(3 * budget, 240_000))
+
+
+def _hard() -> Runs:
+    for seed in FEW_SEEDS:
+        for name, task in HARD.items():
+            yield name, "voql", seed, partial(run_voql, task, {}, seed, task.budget, _longest(task.budget))
+
+
+def _variants() -> Runs:
+    for seed in FEW_SEEDS:
+        for name, settings in VARIANTS:
+            task = (TASKS | HARD)[name]
+            job = partial(run_voql, task, settings, seed, task.budget, _longest(task.budget))
+            yield name, label(settings), seed, job
 
 
 def _run_peer(algorithm: str, name: str, seed: int) -> dict[str, Any]:
@@ -95,7 +131,7 @@ def _peers() -> Runs:
 def _run_rival(method: str, name: str, seed: int) -> dict[str, Any]:
     from bench.rivals import run_rival
 
-    return run_rival(method, name, seed, 10 * HARD[name].target)
+    return run_rival(method, name, seed, 10 * HARD[name].budget)
 
 
 def _rivals() -> Runs:
@@ -116,53 +152,54 @@ def _pace() -> Runs:
 
 def _coverage() -> Runs:
     for name, task in COVERAGE.items():
-        yield from ((name, "voql", s, partial(run_voql, task, {}, s, task.target, True)) for s in range(5))
+        yield from ((name, "voql", s, partial(run_voql, task, {}, s, 2000, task.budget)) for s in FEW_SEEDS)
 
 
 def _ablations() -> Runs:
-    for settings, names in ABLATIONS:
-        for name in names:
-            for seed in SEEDS:
+    for _, changed, name in ABLATIONS:
+        for settings in ({}, changed):
+            for seed in FEW_SEEDS:
                 yield name, label(settings), seed, partial(run_ablation, ABLATION_TASKS[name], settings, seed)
 
 
 def _regret() -> Runs:
     for settings in REGRET_SETTINGS:
         for name, episodes in REGRET_EPISODES.items():
-            for seed in MANY_SEEDS if name in _MAY_LOCK_IN else SEEDS:
+            for seed in MANY_SEEDS:
                 yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 
 def _lock_in() -> Runs:
     for seed in MANY_SEEDS:
-        yield "NoisyCorridor", "default", seed, partial(run_regret, "NoisyCorridor", {}, seed, 3000)
+        yield "FrozenLake", "default", seed, partial(run_switches, FIRM_LAKE, seed, LAKE_EPISODES)
 
 
 def _costs() -> Runs:
-    seed = SEEDS[0]
-    for steps, horizon in ((100_000, 200), (10_000, 200), (10_000, 50), (10_000, 800)):
-        yield f"{steps} {horizon}", "default", seed, partial(run_growth, steps, horizon, {}, seed)
-    every_level = {"depth": 800}
-    for horizon in (200, 800):
-        yield (
-            f"10000 {horizon}",
-            label(every_level),
-            seed,
-            partial(run_growth, 10_000, horizon, every_level, seed),
-        )
-    yield "backward", "default", seed, partial(run_backward, 10_000, seed)
+    seed, profiled = SEEDS[0], HARD[PROFILED]
+    for name, (task, marks) in GROWTH.items():
+        yield name, "growth", seed, partial(run_growth, task, marks, seed)
+    yield PROFILED, "profile", seed, partial(run_profile, profiled, profiled.budget, seed)
+
+
+def _parallel() -> Runs:
+    task = HARD[PARALLEL]
+    for seed in FEW_SEEDS:
+        yield PARALLEL, "default", seed, partial(run_parallel, task, seed, _longest(task.budget))
 
 
 SUITES: dict[str, Callable[[], Runs]] = {
     "voql": _voql,
+    "hard": _hard,
     "peers": _peers,
     "rivals": _rivals,
     "pace": _pace,
     "coverage": _coverage,
+    "variants": _variants,
     "ablations": _ablations,
     "regret": _regret,
     "lock-in": _lock_in,
     "costs": _costs,
+    "parallel": _parallel,
 }
 
 

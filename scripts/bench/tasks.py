@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
 Env = gym.Env[Any, Any]
 
@@ -14,8 +15,8 @@ Env = gym.Env[Any, Any]
 class Task:
     env_id: str
     threshold: float
-    target: int
-    """Steps within which VOQL aims to solve it."""
+    budget: int
+    """The steps at which returns are compared. Evaluations and the longest runs are laid out from it."""
     peer_budget: int = 0
     episodes: int = 20
     """Episodes in one evaluation: more where returns are noisy."""
@@ -50,8 +51,25 @@ def _pixels(env: Env) -> Env:
     return RGBImgPartialObsWrapper(env)
 
 
-def _minigrid(name: str, target: int, peer_budget: int = 0) -> Task:
-    return Task(f"minigrid:MiniGrid-{name}-v0", 0.9, target, peer_budget)
+class _NeverTheSame(gym.ObservationWrapper[Any, Any, Any]):
+    """Writes a count into a picture's corner, so that no frame recurs and each must be stored."""
+
+    frames = 0
+
+    def observation(self, observation: Any) -> Any:
+        self.frames += 1
+        observation[0, :4, 0] = np.frombuffer(self.frames.to_bytes(4), np.uint8)
+        return observation
+
+
+def _large_pixels(env: Env) -> Env:
+    from minigrid.wrappers import ImgObsWrapper, RGBImgPartialObsWrapper
+
+    return _NeverTheSame(ImgObsWrapper(RGBImgPartialObsWrapper(env, tile_size=12)))
+
+
+def _minigrid(name: str, budget: int, peer_budget: int = 0) -> Task:
+    return Task(f"minigrid:MiniGrid-{name}-v0", 0.9, budget, peer_budget)
 
 
 def _deep_sea(size: int, observation: str, episodes: int) -> Task:
@@ -94,20 +112,18 @@ HARD = {
 """The second tier: tasks that need memory, learned features or long exploration."""
 
 COVERAGE = {
-    "MountainCar": replace(TASKS["MountainCar"], target=15_000),
-    "FrozenLake": replace(TASKS["FrozenLake"], target=10_000),
-    "DoorKey-5x5": replace(TASKS["DoorKey-5x5"], target=10_000),
-    "DeepSea-30": _deep_sea(30, "discrete", 500),
-    "Taxi": replace(TASKS["Taxi"], target=20_000),
-    "CliffWalking": replace(TASKS["CliffWalking"], target=5_000),
     "MountainCarContinuous": Task("MountainCarContinuous-v0", 90, 30_000, episodes=10),
     "CartPole": Task("CartPole-v1", 400, 30_000, episodes=10),
     "MountainCar, 1 at the goal": _sparse_car(1),
     "MountainCar, 1,000 at the goal": _sparse_car(1000),
+    "LavaGapS7": _minigrid("LavaGapS7", 30_000),
     "Empty-Random-5x5, pixels": replace(_minigrid("Empty-Random-5x5", 30_000), wrapper=_pixels),
 }
-"""Each kind of space and reward, with a generous budget."""
+"""Other kinds of space and reward, with a generous budget."""
 
+PICTURES = replace(_minigrid("Empty-Random-5x5", 100_000), wrapper=_large_pixels)
+"""84×84 pixels, in colour."""
+FIRM_LAKE = Task("FrozenLake-v1", 1, 0, kwargs={"is_slippery": False})
 DEEP_SEA_20 = _deep_sea(20, "discrete", 150)
 
 NOISY = {
@@ -115,5 +131,6 @@ NOISY = {
     "Stochastic DeepSea-15": Task("voql_envs:voql/DeepSea-v0", 0, 0, kwargs={"size": 15, "stochastic": True}),
     "RiverSwim": Task("voql_envs:voql/RiverSwim-v0", 0, 0),
     "DeepSea-20": DEEP_SEA_20,
+    "NoisyField": Task("voql_envs:voql/NoisyField-v0", 0, 0),
 }
-"""Tasks with a model, for exact regret. All but the last mix quiet and noisy steps."""
+"""Tasks with a model, for exact regret. All but DeepSea-20 mix quiet and noisy steps."""

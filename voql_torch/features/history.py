@@ -12,6 +12,7 @@ from voql_torch.spaces.layout import GRID_CODES
 CUE, ACTION = 48, 16
 """The most numbers that stand for an observation, and for an action."""
 FADING, GAIN = 0.98, 0.3
+"""At a new observation the sum becomes FADING × itself + GAIN × the cue."""
 LIMIT = 8.0
 """Beyond this the trunk's tanh is flat, and the store's float16 could overflow."""
 

@@ -15,6 +15,7 @@ from voql_torch.features.trunks import HIDDEN, Trunk, UserStage
 from voql_torch.spaces.layout import Layout
 
 NOVELTY_FEATURES = 80
+"""How many untrained features novelty is measured on."""
 
 
 class Features(NamedTuple):

@@ -10,17 +10,25 @@ from voql_torch.experience.store import Array
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.training import BATCH, Lesson, Moments, descend
 from voql_torch.features.trunks import Output
-from voql_torch.planning.recipe import Recipe
+from voql_torch.planning.recipe import Recipe, needs_history
 from voql_torch.planning.width import Oracles, ask
 
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
-NOVELTY_DISCOUNT, NOVELTY_SAMPLE, NOVELTY_RIDGE, MOST_NOVEL = 0.95, 4096, 0.1, 10.0
+NOVELTY_DISCOUNT, MOST_NOVEL = 0.95, 10.0
+"""The discount of the novelty value, and the clip on one step's novelty."""
+NOVELTY_SAMPLE, NOVELTY_RIDGE = 4096, 0.1
+"""The oracle that measures novelty is fitted on this many observations, with this ridge."""
+TIE_BREAK = 0.05
+"""The novelty value is that of the policy which is greedy on the Q-value plus this times the novelty value."""
 FORGOTTEN = 0.25
 """This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
 ANNEAL = 1.5
+"""The learning rate falls to 0 over the last 1/1.5 of the gradient steps before each plan."""
 BALANCE = 30.0
-TIE_BREAK = 0.05
+"""The Q-value's loss is weighted up by at most this, while the novelty value's errors are the larger."""
+WEIGHT_FLOOR = 2.0
+"""A sample loses weight once its expected error exceeds its Q-value's size plus this many mean errors."""
 
 
 class Novelty:
@@ -79,6 +87,7 @@ class Teacher:
     ) -> None:
         self.config, self.features, self.replay, self.recipe = config, features, replay, recipe
         self.recent, self.rng, self.novelty = recent, rng, Novelty(features, replay, oracles, rng)
+        self.forgotten = FORGOTTEN if needs_history(replay) else 1.0
 
     def train(self, moments: Moments, steps: int) -> float:
         """Takes this many gradient steps, and returns the last loss."""
@@ -132,7 +141,7 @@ class Teacher:
             )
         sizes = np.sqrt(np.square(targets - taken).mean(0)) + 1e-9
         weights[:, Output.VALUE] *= np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
-        history *= self._tensor(self.rng.random((len(history), 1)) >= FORGOTTEN)
+        history *= self._tensor(self.rng.random((len(history), 1)) >= self.forgotten)
         action = self._tensor(replay.action[flat]).long()
         return Lesson(parts, history, action, self._tensor(targets).float(), self._tensor(weights).float())
 
@@ -149,10 +158,7 @@ def lambda_returns(rewards: Array, next_values: Array, discounts: Array, traces:
     return returns
 
 
-WEIGHT_FLOOR = 2.0
-
-
 def variance_weights(errors: Array, values: Array, usual: float) -> Array:
-    """1/σ̄², scaled to a mean of 1, where σ̄ is the expected error or a multiple of the usual one if larger."""
+    """1/σ̄², scaled to a mean of 1. The floor on σ̄ protects the steps before a rare reward."""
     weights = np.maximum(errors / (np.abs(values) + WEIGHT_FLOOR * usual + 1e-9), 1.0) ** -2.0
     return weights / weights.mean()

@@ -11,18 +11,23 @@ from voql_torch.experience.store import Store
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
-MANY_REWARDS, LEAST_SHORTFALL = 500, 0.1
-"""The shortfall is halved once this many rewards are stored. Before that it is at least the second."""
+"""The most levels that a table or a linear class plans."""
 SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
+"""A network plans the task's length plus the first, and only the second once the trunk is trusted."""
+MANY_REWARDS, LEAST_SHORTFALL = 500, 0.1
+"""The shortfall is at least the second, and is halved once the replay buffer holds the first many rewards."""
 ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
-HOPE, EXACT_HOPE = 0.3, 1.0
-UNPAID_HOPE = 2.0
-"""Until something pays, the unexplored must be worth more than the dearest way there."""
-HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.15, 128, 8
-"""After the first of these many steps, an action is held until the fastest number of the observation would
-change by the second share of its variance, so long as an episode keeps the third many decisions."""
+"""The default `action_scale`: on a long task, until there are so many decisions, and with a trusted trunk."""
+HOPE, EXACT_HOPE, UNPAID_HOPE = 0.3, 1.0, 2.0
+"""How far the highest value lies above the best return so far, as a multiple of the range of returns: with a
+network, with an exact class, and before any positive return, when exploring must be worth its costs."""
+HOLD_EVIDENCE, HOLD_CHANGE, FEWEST_DECISIONS, LONGEST_HOLD = 128, 0.5, 128, 8
+"""The hold is found after 128 steps. It is half the variance of the observation's fastest entry, divided by
+that entry's mean squared change in a step. It leaves an episode 128 decisions, and is at most 8."""
 LOOPS, SURPRISES, MANY_STEPS = 300, 8.0, 8000
 """The trunk has full trust once a count of `earned_trust` reaches its limit, and none at 2/3 of that."""
+HISTORY_STEPS, HISTORY_SURPRISES = 5000, 0.3
+"""The trunk is trained with the history once either is reached."""
 
 
 @dataclass(frozen=True)
@@ -77,22 +82,36 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
     )
     variance = before.astype(float).var(0)
     changes = np.square(after.astype(float) - before).mean(0)[variance > 0] / variance[variance > 0]
+    # One early ending may be luck.
+    length = problem.horizon if (ended := steps["last"].sum()) < 2 else len(steps) / ended
     hold = HOLD_CHANGE / changes.max(initial=1e-9)
-    return int(max(1, min(hold, problem.horizon / FEWEST_DECISIONS, LONGEST_HOLD)))
+    return int(max(1, min(hold, length / FEWEST_DECISIONS, LONGEST_HOLD)))
 
 
 def earned_trust(replay: Replay) -> float:
     """The trunk improves with the data, and untrained features of the observation cannot.
 
-    Three things count against those: steps that lead back to where the episode has been; rewards that differ
-    after the same observation and action, which only a memory might explain; and the amount of data itself.
+    Three things count against those: steps that lead back to an observation that their episode has seen,
+    surprising rewards, and the amount of data itself.
     """
+    loops = len(replay) - replay.fresh.sum()
+    evidence = max(loops / LOOPS, _surprises(replay) / SURPRISES, len(replay.store.steps) / MANY_STEPS)
+    return float(np.clip(3 * evidence - 2, 0, 1))
+
+
+def needs_history(replay: Replay) -> bool:
+    """With little data, a trunk that sees the history learns the episodes by heart.
+
+    So the history waits until there is more data, or a surprise that only the past might explain.
+    """
+    return len(replay.store.steps) >= HISTORY_STEPS or _surprises(replay) >= HISTORY_SURPRISES
+
+
+def _surprises(replay: Replay) -> float:
+    """How much rewards differ after the same observation and action: a sum of squares, in reward ranges."""
     names = replay.observation.astype(int) * (replay.action.max() + 1) + replay.action
     pairs, rewards = np.unique(names, return_inverse=True)[1], replay.reward / (np.ptp(replay.reward) or 1)
-    surprises = np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum()
-    loops = len(replay) - replay.fresh.sum()
-    evidence = max(loops / LOOPS, surprises / SURPRISES, len(replay.store.steps) / MANY_STEPS)
-    return float(np.clip(3 * evidence - 2, 0, 1))
+    return float(np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum())
 
 
 def find_recipe(

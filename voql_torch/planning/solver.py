@@ -24,6 +24,7 @@ from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
 
 GAP_WEIGHT = 0.05
+"""The default `gap_weight` of a network."""
 TOLERANCE = 1e-4
 """With pooled levels, the backward pass ends once no value moves by this share of the range."""
 

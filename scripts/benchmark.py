@@ -1,14 +1,15 @@
-"""VOQL against Stable-Baselines3, its ablations and its costs, written to docs/benchmarks.md.
+"""VOQL against its peers, its ablations and its costs, written to docs/benchmarks.md.
 
 Finished runs are kept in scripts/bench/results.jsonl, and only the missing ones are run.
 """
 
 import argparse
 import sys
+from itertools import chain
 from pathlib import Path
 
 from bench.results import Results
-from bench.suites import SEEDS, SUITES, jobs
+from bench.suites import ALONE, SEEDS, SUITES, jobs
 from voql_torch.runs.executors import DaskExecutor, JobError, LocalExecutor, run_jobs
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -41,8 +42,9 @@ def main() -> int:
             if name not in results.records or (options.again and suite not in NOT_REPEATED)
         }
     executor = DaskExecutor(options.scheduler) if options.scheduler else LocalExecutor(options.workers)
+    alone = {name: wanted.pop(name) for name in list(wanted) if name.startswith(ALONE)}
     failures = 0
-    for name, record in run_jobs(wanted, executor):
+    for name, record in chain(run_jobs(wanted, executor), run_jobs(alone, LocalExecutor(1))):
         if isinstance(record, JobError):
             failures += 1
             print(f"{name} failed: {record}", file=sys.stderr)

@@ -68,7 +68,7 @@ REGRET_EPISODES = {
     "Stochastic DeepSea-15": 400,
     "RiverSwim": 150,
     "DeepSea-20": 100,
-    "NoisyField": 600,
+    "NoisyField": 2000,
 }
 REGRET_SETTINGS: list[Settings] = [
     {},
@@ -112,7 +112,7 @@ def _variants() -> Runs:
     for seed in FEW_SEEDS:
         for name, settings in VARIANTS:
             task = (TASKS | HARD)[name]
-            job = partial(run_voql, task, settings, seed, task.budget, _longest(task.budget))
+            job = partial(run_voql, task, settings, seed, 1, _longest(task.budget))
             yield name, label(settings), seed, job
 
 
@@ -165,7 +165,7 @@ def _ablations() -> Runs:
 def _regret() -> Runs:
     for settings in REGRET_SETTINGS:
         for name, episodes in REGRET_EPISODES.items():
-            for seed in MANY_SEEDS:
+            for seed in SEEDS if name == "NoisyField" else MANY_SEEDS:
                 yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 

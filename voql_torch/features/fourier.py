@@ -58,7 +58,9 @@ class Fourier(nn.Module):
         return normalize(self._waves(sketches) @ self.projection, dim=1, eps=1e-6)
 
     def for_novelty(self, sketches: Tensor) -> Tensor:
-        return torch.addmm(self.sharp_phases, sketches, self.sharp).sin_() * (2 / len(self.sharp_phases)) ** 0.5
+        return (
+            torch.addmm(self.sharp_phases, sketches, self.sharp).sin_() * (2 / len(self.sharp_phases)) ** 0.5
+        )
 
     def _waves(self, sketches: Tensor) -> Tensor:
         return torch.addmm(self.phases, sketches / self.bandwidth, self.frequencies).sin_()

@@ -11,7 +11,7 @@ from voql_torch.features.trunks import Trunk
 
 BATCH = 128
 WEIGHT_DECAY = 0.01
-RECALL_DECAY = 1.0
+RECALL_DECAY = 0.2
 """That of the weights on the history, which keep only what helps again and again."""
 
 Moments = list[list[Tensor]]

@@ -23,7 +23,7 @@ from voql_torch.planning.hindsight import Evidence, hindsight, past_targets
 from voql_torch.planning.lessons import Teacher
 from voql_torch.planning.memory import HEAD_SAMPLE
 from voql_torch.planning.plan import Plan
-from voql_torch.planning.recipe import Recipe, find_hold, find_recipe, is_table, earned_trust
+from voql_torch.planning.recipe import Recipe, earned_trust, find_hold, find_recipe, is_table
 from voql_torch.planning.solver import Solver
 from voql_torch.planning.width import Oracles
 from voql_torch.seeding import derive, seeded_torch

@@ -32,6 +32,7 @@ def valid(kind):
 
 
 @given(st.fixed_dictionaries({}, optional={name: valid(kind) for name, kind in KINDS.items()}))
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_settings_survive_toml_and_numpy(settings):
     assume(settings.get("weights") != "arrival")
     config = Config(**settings)
@@ -47,6 +48,7 @@ anything = st.recursive(
 
 
 @given(anything)
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_any_value_is_taken_or_refused_by_name(value):
     for name in KINDS:
         try:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
@@ -18,7 +17,22 @@ from voql_torch.files import write_atomically
 
 VERSION = 2
 _HEADER = "voql"
-_LARGE = 2**24
+_DTYPES = {
+    torch.bool: "BOOL",
+    torch.uint8: "U8",
+    torch.uint16: "U16",
+    torch.uint32: "U32",
+    torch.uint64: "U64",
+    torch.int8: "I8",
+    torch.int16: "I16",
+    torch.int32: "I32",
+    torch.int64: "I64",
+    torch.bfloat16: "BF16",
+    torch.float16: "F16",
+    torch.float32: "F32",
+    torch.float64: "F64",
+    torch.complex64: "C64",
+}
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -31,11 +45,9 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
             tensor = (
                 value.detach()
                 if isinstance(value, Tensor)
-                else torch.from_numpy(np.require(value, requirements="CW"))
+                else torch.from_numpy(np.require(value, requirements=("C", "W")))
             )
-            # safetensors refuses two tensors that share memory. The store's arrays are large, and share none.
-            copy = isinstance(value, Tensor) or value.nbytes < _LARGE
-            tensor = tensor.to("cpu", memory_format=torch.contiguous_format, copy=copy)
+            tensor = tensor.cpu().contiguous()
             # The plan and the policies on trial have many tensors in common.
             alike = names.setdefault(
                 (tensor.dtype, tensor.shape, hashlib.sha1(_bytes(tensor)).digest()), name
@@ -51,7 +63,23 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
     header = {"version": VERSION, "state": pack(state, "")}
     header["crc32"] = _checksum(header["state"], tensors)
-    write_atomically(path, safetensors.torch.save(tensors, {_HEADER: json.dumps(header, allow_nan=False)}))
+    write_atomically(path, *_pieces(tensors, {_HEADER: json.dumps(header, allow_nan=False)}))
+
+
+def _pieces(tensors: dict[str, Tensor], metadata: dict[str, str]) -> list[bytes | memoryview]:
+    """A safetensors file, as views of the tensors. The library would copy the replay buffer twice."""
+    index: dict[str, Any] = {"__metadata__": metadata}
+    pieces, start = [], 0
+    # The widest types come first, so that every tensor is aligned.
+    for name, tensor in sorted(tensors.items(), key=lambda item: -item[1].element_size()):
+        if tensor.dtype not in _DTYPES:
+            raise VOQLError(f"a checkpoint cannot hold {name}, whose type is {tensor.dtype}")
+        span = [start, start := start + tensor.nbytes]
+        index[name] = {"dtype": _DTYPES[tensor.dtype], "shape": tensor.shape, "data_offsets": span}
+        pieces.append(_bytes(tensor))
+    text = json.dumps(index).encode()
+    text += b" " * (-len(text) % 8)
+    return [len(text).to_bytes(8, "little"), text, *pieces]
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

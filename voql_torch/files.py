@@ -30,7 +30,7 @@ def discard_path(folder: Path) -> Path:
     return next(path for n in itertools.count(1) if not os.path.lexists(path := folder / f"discarded.{n}"))
 
 
-def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+def write_atomically(path: str | os.PathLike[str], *pieces: bytes | memoryview) -> None:
     """Creates missing folders. A killed write leaves `.NAME.partial`, which the next write replaces."""
     target = Path(path).resolve()
     partial = target.parent / f".{target.name}.partial"
@@ -39,7 +39,7 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
             raise OSError(errno.EINVAL, "it is a folder or a device, not a file")
         target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(data)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
         _replace(partial, target)

@@ -16,7 +16,7 @@ from voql_torch.core.heads import Head
 def run_voql(task: Task, settings: dict[str, Any], seed: int, least: int, most: int) -> dict[str, Any]:
     """Trains for `least` steps, and then until the task is solved or there have been `most`.
 
-    The record's "at_least" is the steps, the seconds and the return of a whole evaluation after `least` steps.
+    The record's "at_least" is the steps, seconds and return of a whole evaluation after `least` steps.
     """
     agent = VOQL(task.make(), Config(**settings), seed=seed)
     meter, marks = Meter(task, task.make), list[tuple[int, float, float]]()

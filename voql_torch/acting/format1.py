@@ -101,7 +101,7 @@ def _multipliers(length: int) -> Tensor:
 
 
 class _Network(nn.Module):
-    """One hidden layer, or a user's trunk, beside Fourier features. It holds the weights by their old names."""
+    """One hidden layer, or a user's trunk, beside Fourier features. The weights keep their old names."""
 
     def __init__(self, weights: dict[str, Tensor], layout: Layout, own: nn.Module | None) -> None:
         super().__init__()

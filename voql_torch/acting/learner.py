@@ -76,7 +76,7 @@ class Learner:
         self.capacity = buffer_capacity(config, problem)
         features = make_features(config, problem, trunk, seed)
         history = features.history.size if isinstance(features, NeuralFeatures) else 0
-        self.store = Store(problem.row_length, problem.dtype, problem.actions, history)
+        self.store = Store(problem.row_length, problem.dtype, problem.actions, history, self.capacity)
         oracles = Oracles(config, problem, oracle, seed)
         self.planner = Planner(config, problem, self.store, features, oracles, seed, device)
         self.explorer = Explorer(config, problem, self.store, device)

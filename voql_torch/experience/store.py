@@ -8,12 +8,18 @@ from numpy.typing import NDArray
 from voql_torch.experience.hashing import row_hash
 
 Array = NDArray[Any]
+_LARGE = 2**26
 
 
 class Columns:
-    """Named arrays that grow together by rows. `columns["name"]` is a view of the rows so far."""
+    """Named arrays that grow together by rows. `columns["name"]` is a view of the rows so far.
 
-    def __init__(self, **templates: Array) -> None:
+    An array is held twice while it grows, so a large one goes straight to the `expected` number of rows.
+    Rows take no memory until they are written.
+    """
+
+    def __init__(self, expected: int = 0, /, **templates: Array) -> None:
+        self._expected = expected
         self._arrays = {name: np.empty((16, *t.shape), t.dtype) for name, t in templates.items()}
         self._length = 0
 
@@ -28,7 +34,8 @@ class Columns:
         index = self._length
         for (name, array), value in zip(self._arrays.items(), values, strict=True):
             if index == len(array):
-                grown = np.empty_like(array, shape=(index + index // 2 + 16, *array.shape[1:]))
+                rows = max(index + index // 2 + 16, self._expected if array.nbytes > _LARGE else 0)
+                grown = np.empty_like(array, shape=(rows, *array.shape[1:]))
                 grown[:index] = array
                 array = self._arrays[name] = grown
             array[index] = value
@@ -69,9 +76,12 @@ class Store:
     and `history` is the agent's memory after the step.
     """
 
-    def __init__(self, row_length: int, dtype: type, actions: int, history_size: int) -> None:
+    def __init__(
+        self, row_length: int, dtype: type, actions: int, history_size: int, capacity: int = 0
+    ) -> None:
         index, wide, real, flag = (np.zeros((), kind) for kind in (np.int32, np.int64, float, bool))
-        self.observations = Columns(row=np.zeros(row_length, dtype), key=wide)
+        # An episode has one more observation than it has steps.
+        self.observations = Columns(capacity + capacity // 8, row=np.zeros(row_length, dtype), key=wide)
         self.masks = Columns(allowed=np.zeros(actions, bool))
         self.steps = Columns(
             episode=wide,

@@ -1,6 +1,7 @@
 """The trunk: the network that is trained by gradient descent. Its first stage may be a user's own."""
 
 from enum import IntEnum
+from functools import reduce
 
 import torch
 from torch import Generator, Tensor, nn
@@ -116,9 +117,8 @@ class _Cells(nn.Module):
         codes = parts.cells[self.index].flatten(0, 1) & (GRID_CODES - 1)
         if self.training and len(self.digits) < 16:
             # There are few kinds of cell, and the gradient through them costs a fifth as much.
-            kinds, places = sum(c << d for c, d in zip(codes.T, self.digits, strict=True)).unique(
-                return_inverse=True
-            )
+            packed = reduce(torch.add, (c << d for c, d in zip(codes.T, self.digits, strict=True)))
+            kinds, places = packed.unique(return_inverse=True)
             codes = kinds[:, None] >> self.digits & (GRID_CODES - 1)
             cells = self.embedding[codes + self.offsets].sum(1).index_select(0, places)
         else:

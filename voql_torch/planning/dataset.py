@@ -21,7 +21,7 @@ class Dataset:
 
     Args:
         rows: in ascending order, with their `weights`.
-        merge: whether equal observations are one state. For a network they are not, as their histories differ.
+        merge: whether equal observations are one state. For a network their histories keep them apart.
     """
 
     def __init__(

@@ -20,7 +20,7 @@ NOVELTY_DISCOUNT, MOST_NOVEL = 0.95, 10.0
 NOVELTY_SAMPLE, NOVELTY_RIDGE = 4096, 0.1
 """The oracle that measures novelty is fitted on this many observations, with this ridge."""
 TIE_BREAK = 0.05
-"""The novelty value is that of the policy which is greedy on the Q-value plus this times the novelty value."""
+"""The novelty value follows the policy that is greedy on the Q-value plus this times the novelty value."""
 FORGOTTEN = 0.1
 """This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
 ANNEAL = 1.5

@@ -32,7 +32,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
     levels = min(problem.horizon, config.depth or usual_depth) if problem.pooled else problem.horizon
     row = problem.row_length * np.dtype(problem.dtype).itemsize
 
-    # While it is saved or loaded, the store is held three times.
+    # While it is loaded, the store is held three times.
     history = 2 * (ACTION + 2 * CUE) * (neural and config.history)
     store = steps * (350 + 3 * history) + min(steps, problem.observations) * (3 * row + 150)
     factors = groups * (blocks * size**2 * 44 + 20e3) + levels * blocks * size * 60
@@ -60,8 +60,8 @@ def buffer_capacity(config: Config, problem: Problem) -> int:
     if (needed := estimate_bytes(config, problem, low)) > limit:
         raise VOQLError(
             f"{problem.actions:,} actions and a horizon of {problem.horizon:,} need an estimated "
-            f"{needed / 1e9:,.1f} GB of memory, above the limit of {limit / 1e9:,.1f} GB: take fewer actions, "
-            "features or ensemble members, or raise memory_limit_gb"
+            f"{needed / 1e9:,.1f} GB of memory, above the limit of {limit / 1e9:,.1f} GB: "
+            "take fewer actions, features or ensemble members, or raise memory_limit_gb"
         )
     while low < high:
         middle = (low + high + 1) // 2

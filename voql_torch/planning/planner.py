@@ -221,7 +221,7 @@ class Planner:
         new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
         for start in range(0, len(new), SCALE_SAMPLE):
             features.inputs.notice(self._rows(new[start : start + SCALE_SAMPLE]))
-        # After `forget`, a few new observations must not upset the scales that a trusted trunk has learnt with.
+        # After `forget`, a few new observations must not upset the scales that a trusted trunk relies on.
         if not features.trust or min(known, SCALE_SAMPLE) >= self._scaled:
             sample, self._scaled = self._rows(_spaced(known)), min(known, SCALE_SAMPLE)
             features.inputs.fit(sample)

@@ -164,6 +164,7 @@ class Solver:
         if data.merge:
             variance = borrow_variance(variance, count, design.state, config.borrowed_samples)
         else:
+            assert features.estimates is not None
             error = features.estimates[design.state, Output.ERROR, design.action].clamp(min=config.noise)
             variance = (1 - trust) * variance.clamp(min=0) + trust * error.square()
         gap = data.tensor(evidence.gap[pairs]) + 2 * config.outer_bonus_scale * width

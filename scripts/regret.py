@@ -35,17 +35,19 @@ AGENTS: dict[str, Callable[[], Config]] = {
 STATES, ACTIONS = 20, 4
 BASE = 4
 """H and d, wherever they are not the axis."""
+FIRST_SEED = 100
+"""The defaults were tuned on seeds below 10."""
 TABLE = re.compile(r"(?<=<!-- regret -->\n).*?(?=<!-- /regret -->)", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Settings:
-    seeds: int = 5
+    seeds: int = 10
     episodes: int = 800
     """The last T of the curve against T."""
     sweep_episodes: int = 200
     """T, for the curves against H and d."""
-    sizes: tuple[int, ...] = (2, 4, 8, 16)
+    sizes: tuple[int, ...] = (2, 4, 8)
     """The values of H and of d."""
     workers: int | None = None
     """By default one for each core."""
@@ -94,7 +96,7 @@ def play(agent: str, horizon: int, dimension: int, seed: int, episodes: int) -> 
 def play_every_size(agent: str, seed: int, settings: Settings) -> Runs:
     lengths = {shape: settings.sweep_episodes for n in settings.sizes for shape in ((n, BASE), (BASE, n))}
     lengths[BASE, BASE] = max(settings.episodes, settings.sweep_episodes)
-    return {(agent, h, d, seed): play(agent, h, d, seed, t) for (h, d), t in lengths.items()}
+    return {(agent, h, d, seed): play(agent, h, d, FIRST_SEED + seed, t) for (h, d), t in lengths.items()}
 
 
 def measure(settings: Settings) -> Runs:

@@ -22,7 +22,8 @@ def test_a_checkpoint_gives_its_values_and_learns_on(path):
     rows = agent.encode(agent.env.reset(seed=0)[0])
     values = agent.policy(rows, torch.tensor([0])).detach()[0]
     np.testing.assert_allclose(values, expected["values"], rtol=1e-3, atol=1e-4)
-    assert agent.num_timesteps == len(agent.learner.store.steps) == expected["steps"]
+    assert agent.num_timesteps == expected["steps"]
+    assert len(agent.learner.store.steps) == expected.get("stored", expected["steps"])
     assert agent.learner.store.steps["reward"].sum() == pytest.approx(expected["reward"])
     assert agent.learn(30).num_timesteps >= expected["steps"] + 30
 

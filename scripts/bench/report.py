@@ -7,17 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.figure import draw_curves
+from bench import suites
+from bench.costs import MODES
+from bench.figure import PEER_NAMES, draw_curves, own_runs, peer_runs
 from bench.results import Record, Results
-from bench.suites import ABLATION_TASKS, ABLATIONS, PEERS, REGRET_EPISODES, REGRET_SETTINGS, label
-from bench.tasks import COVERAGE, TASKS, Task
+from bench.suites import label
+from bench.tasks import BOTH_TIERS, COVERAGE, HARD, TASKS
 from voql_torch.files import write_atomically
 
 
 def write_report(results: Results, docs: Path) -> None:
     page = docs / "benchmarks.md"
-    text = page.read_text()
-    for build in (steps, seconds, finals, coverage, ablations, regret, lock_in, costs):
+    text = page.read_text(encoding="utf-8")
+    learning = headline, hard, finals, peers, coverage, variants, regret, band, lock_in, ablations
+    for build in (*learning, growth, profile, parallel):
         name, block = build.__name__, build(results)
         before, _, after = re.split(f"<!-- /?{name} -->", text)
         text = f"{before}<!-- {name} -->\n{block}\n<!-- /{name} -->{after}"
@@ -27,147 +30,186 @@ def write_report(results: Results, docs: Path) -> None:
 
 def median(records: Sequence[Record], key: str) -> float:
     """A run that was never solved counts as infinite."""
-    return (
-        float(np.median([math.inf if r[key] is None else r[key] for r in records])) if records else math.nan
+    values = [math.inf if record[key] is None else record[key] for record in records]
+    return float(np.median(values)) if values else math.nan
+
+
+def solved(records: Sequence[Record]) -> list[str]:
+    """The seeds solved, and the median steps and seconds to solve. If that is never, those that were run."""
+    if not records:
+        return ["not run", "", ""]
+    count = f"{sum(record['solved_steps'] is not None for record in records)}/{len(records)}"
+    if (steps := median(records, "solved_steps")) < math.inf:
+        return [count, f"{steps:,.0f}", f"{median(records, 'solved_seconds'):.1f}"]
+    steps, seconds, _ = np.min([r["curve"][-1] for r in records if r["solved_steps"] is None], 0)
+    return [count, f"> {round(steps, -3):,.0f}", f"> {seconds:.0f}"]
+
+
+def headline(results: Results) -> str:
+    def rank(records: list[Record]) -> tuple[float, ...]:
+        share = np.mean([record["solved_steps"] is not None for record in records])
+        longest = max(record["curve"][-1][0] for record in records)
+        return median(records, "solved_steps"), -share, -round(longest, -4), -median(records, "final_return")
+
+    rows = []
+    for name, task in BOTH_TIERS.items():
+        others = peer_runs(results, name)
+        best = min(others, key=lambda peer: rank(others[peer]), default=None)
+        rival = ["none run", "", ""] if best is None else [PEER_NAMES[best], *solved(others[best])[1:]]
+        rows.append([name, f"{task.threshold:g}", *solved(own_runs(results, name)), *rival])
+    header = [
+        "Task",
+        "Threshold",
+        "Seeds solved",
+        "Steps",
+        "Seconds",
+        "Best peer",
+        "Its steps",
+        "Its seconds",
+    ]
+    return _table(header, rows)
+
+
+def hard(results: Results) -> str:
+    rows = []
+    for name, task in HARD.items():
+        if not (marks := [record["at_least"] for record in results.of("hard", name, "voql")]):
+            continue
+        steps, seconds, returns = np.transpose(marks)
+        each, pace = (
+            ", ".join(map(_number, returns)),
+            median(results.of("pace", name, "ppo"), "seconds_per_step"),
+        )
+        times = f"{np.median(seconds):.0f}", f"{np.median(seconds / steps) * 1e3:.2f}", f"{pace * 1e3:.2f}"
+        rows.append([name, f"{task.budget:,}", _number(np.median(returns)), each, *times])
+    return _table(
+        ["Task", "Steps", "Median return", "Each seed", "Seconds", "ms a step", "PPO's ms a step"], rows
     )
-
-
-def first_crossing(record: Record, task: Task, column: int) -> float:
-    """The steps (column 0) or seconds (1) of the first evaluation at the threshold."""
-    return next((point[column] for point in record["curve"] if point[2] >= task.threshold), math.inf)
-
-
-def steps(results: Results) -> str:
-    def cell(records: list[Record], task: Task, crossing: bool) -> str:
-        if not records:
-            return "not run"
-        budget = min(record["curve"][-1][0] for record in records)
-        solved, middle = sum(r["solved_steps"] is not None for r in records), median(records, "solved_steps")
-        text = f"{middle:,.0f}" if middle < math.inf else f"> {round(budget, -3):,}"
-        first = np.median([first_crossing(r, task, 0) for r in records])
-        once = f"; once at {first:,.0f}" if crossing and first < middle else ""
-        return f"{text} ({solved}/{len(records)}{once})"
-
-    rows = []
-    for name, task in TASKS.items():
-        own = results.of("voql", name, "voql")
-        verdict = "met" if median(own, "solved_steps") <= task.target else "**missed**"
-        peers = [cell(results.of("peers", name, peer), task, True) for peer in PEERS]
-        rows.append(
-            [name, f"{task.threshold:g}", f"{task.target:,}, {verdict}", cell(own, task, False), *peers]
-        )
-    return _table(["Task", "Threshold", "Target", "VOQL", "PPO", "DQN"], rows)
-
-
-def seconds(results: Results) -> str:
-    def cell(records: list[Record], task: Task, crossing: bool) -> str:
-        if not records:
-            return "not run"
-        middle, first = (
-            median(records, "solved_seconds"),
-            np.median([first_crossing(r, task, 1) for r in records]),
-        )
-        text = (
-            f"{middle:.1f}"
-            if middle < math.inf
-            else f"> {np.median([r['curve'][-1][1] for r in records]):.0f}"
-        )
-        return text + (f" (once at {first:.1f})" if crossing and first < middle else "")
-
-    rows = []
-    for name, task in TASKS.items():
-        methods = _methods(results, name)
-        memory = " / ".join(f"{median(records, 'peak_mb'):.0f}" for records in methods)
-        rows.append([name, *(cell(records, task, i > 0) for i, records in enumerate(methods)), memory])
-    return _table(["Task", "VOQL", "PPO", "DQN", "Peak MB: VOQL / PPO / DQN"], rows)
 
 
 def finals(results: Results) -> str:
     rows = []
     for name, task in TASKS.items():
-        methods = _methods(results, name)
-        above = sum(record["final_return"] >= task.threshold for record in methods[0])
-        count = f"{above}/{len(methods[0])}"
-        returns = [f"{median(records, 'final_return'):.3g}" for records in methods]
-        rows.append([name, count if above >= 0.8 * len(methods[0]) else f"**{count}**", *returns])
+        own = results.of("voql", name, "voql")
+        above = f"{sum(record['final_return'] >= task.threshold for record in own)}/{len(own)}"
+        methods = [own, *(results.of("peers", name, peer) for peer in suites.PEERS)]
+        rows.append([name, above, *(_number(median(records, "final_return")) for records in methods)])
     return _table(["Task", "VOQL's seeds at the threshold", "VOQL", "PPO", "DQN"], rows)
 
 
-def coverage(results: Results) -> str:
-    rows = []
-    for name, task in COVERAGE.items():
-        records = results.of("coverage", name, "voql")
-        solved = f"{sum(record['solved_steps'] is not None for record in records)}/{len(records)}"
-        times = f"{median(records, 'solved_steps'):,.0f}", f"{median(records, 'solved_seconds'):.1f}"
-        rows.append([name, f"{task.threshold:g}", f"{task.target:,}", solved, *times])
-    return _table(["Task", "Threshold", "Budget", "Seeds solved", "Median steps", "Median seconds"], rows)
-
-
-def ablations(results: Results) -> str:
-    def cell(records: list[Record]) -> str:
-        means = (np.mean([record[key] for record in records]) for key in ("return", "training_return"))
-        return "{:.3g} ({:.3g})".format(*(round(mean, 3) for mean in means)) if records else ""
-
-    names = [label(settings) for settings, _ in ABLATIONS]
+def peers(results: Results) -> str:
     rows = [
-        [f"`{name}`", *(cell(results.of("ablations", task, name)) for task in ABLATION_TASKS)]
-        for name in names
+        [name, PEER_NAMES[peer], *solved(records), _number(median(records, "final_return"))]
+        for name in suites.RIVAL_TASKS
+        for peer in suites.RIVALS
+        if (records := results.of("rivals", name, peer))
     ]
-    return _table(["Setting", *ABLATION_TASKS], rows)
+    return _table(["Task", "Peer", "Seeds solved", "Steps", "Seconds", "Last return"], rows)
+
+
+def coverage(results: Results) -> str:
+    rows = [
+        [name, f"{task.threshold:g}", *solved(results.of("coverage", name, "voql"))]
+        for name, task in COVERAGE.items()
+    ]
+    return _table(["Task", "Threshold", "Seeds solved", "Steps", "Seconds"], rows)
+
+
+def variants(results: Results) -> str:
+    rows = []
+    for name, settings in suites.VARIANTS:
+        changed = solved(results.of("variants", name, label(settings)))
+        rows.append([name, f"`{label(settings)}`", *changed, *solved(own_runs(results, name))[1:]])
+    header = ["Task", "Setting", "Seeds solved", "Steps", "Seconds", "The default's steps", "Its seconds"]
+    return _table(header, rows)
 
 
 def regret(results: Results) -> str:
-    def cell(records: list[Record]) -> str:
-        totals = [record["regret"] for record in records]
-        return (
-            f"{np.mean(totals):.1f} ± {np.std(totals, ddof=1) / len(totals) ** 0.5:.1f}"
-            if len(totals) > 1
-            else ""
-        )
-
-    names = map(label, REGRET_SETTINGS)
+    tasks = suites.REGRET_EPISODES
     rows = [
-        [f"`{name}`", *(cell(results.of("regret", task, name)) for task in REGRET_EPISODES)] for name in names
+        [f"`{name}`", *(_mean(results.of("regret", task, name), "regret") for task in tasks)]
+        for name in map(label, suites.REGRET_SETTINGS)
     ]
-    return _table(
-        ["Setting", *(f"{task}, {count} episodes" for task, count in REGRET_EPISODES.items())], rows
-    )
+    return _table(["Setting", *(f"{task}, {count:,} episodes" for task, count in tasks.items())], rows)
+
+
+def band(results: Results) -> str:
+    rows = []
+    for task in suites.REGRET_EPISODES:
+        if records := results.of("regret", task, "default"):
+            holds = np.mean([record["band_holds"] for record in records])
+            rows.append([task, f"{holds:.0%}", f"{median(records, 'band_shrinks_to'):.2f}"])
+    return _table(["Task", "Episodes in which the band holds V*", "Last width ÷ first width"], rows)
 
 
 def lock_in(results: Results) -> str:
-    records = results.of("lock-in", "NoisyCorridor", "default")
-    best = sum(record["final_loss"] < 1e-9 for record in records)
-    return f"On the noisy corridor, {best} seeds of {len(records)} end on the best arm after 3,000 episodes."
-
-
-def costs(results: Results) -> str:
-    runs = [
-        (name.split("/"), record) for name, record in results.records.items() if name.startswith("costs/")
-    ]
-    sizes = sorted(
-        (method, *map(int, task.split()), r["seconds"], r["peak_mb"])
-        for (_, task, method, _), r in runs
-        if "peak_mb" in r
+    records = results.of("lock-in", "FrozenLake", "default")
+    return (
+        f"On FrozenLake without slipping, a median of {median(records, 'switches'):.0f} of "
+        f"{suites.LAKE_EPISODES:,} episodes switch. Over {len(records)} seeds, the last to do so is episode "
+        f"{max((record['last_switch'] for record in records), default=0):,}."
     )
-    rows = [
-        [f"`{method}`", f"{n:,}", str(horizon), f"{time:.1f}", f"{mb:,.0f}"]
-        for method, n, horizon, time, mb in sizes
-    ]
-    text = _table(["Setting", "Steps", "Horizon", "Seconds", "Peak MB"], rows)
-    for r in results.of("costs", "backward", "default"):
-        text += (
-            f"\n\nOne backward pass over {r['levels']} levels and {r['states']:,} states takes "
-            f"{r['seconds']:.2f} s. That is {r['gflops']:.0f} GFLOP/s, "
-            f"{r['gflops'] / r['machine_gflops']:.0%} of this machine's "
-            f"{r['machine_gflops']:.0f} in a large float32 product, and {r['gb_per_second']:.1f} GB/s, "
-            f"{r['gb_per_second'] / r['machine_gb_per_second']:.0%} of the "
-            f"{r['machine_gb_per_second']:.0f} GB/s at which it sums as much memory."
-        )
-    return text
 
 
-def _methods(results: Results, task: str) -> list[list[Record]]:
-    return [results.of("voql", task, "voql"), *(results.of("peers", task, peer) for peer in PEERS)]
+def ablations(results: Results) -> str:
+    rows = []
+    for number, settings, task in suites.ABLATIONS:
+        returns = (_mean(results.of("ablations", task, label(s)), "return") for s in ({}, settings))
+        steps = f"{suites.ABLATION_TASKS[task].budget:,}"
+        rows.append([str(number), f"`{label(settings)}`", task, steps, *returns])
+    return _table(["Departure", "Setting", "Task", "Steps", "The default", "With the setting"], rows)
+
+
+def growth(results: Results) -> str:
+    rows = []
+    for name in suites.GROWTH:
+        for record in results.of("costs", name, "growth"):
+            for steps, seconds, score, peak in record["marks"]:
+                rows.append([name, f"{steps:,}", f"{seconds:,.0f}", _number(score), f"{peak:,.0f}", "", ""])
+            rows[-1][-2:] = f"{record['checkpoint_mb']:,.0f}", f"{record['saving_peak_mb']:,.0f}"
+    header = ["Task", "Steps", "Seconds", "Return", "Peak MB", "Checkpoint MB", "Peak MB, with saving"]
+    return _table(header, rows)
+
+
+def profile(results: Results) -> str:
+    if not (records := results.of("costs", suites.PROFILED, "profile")):
+        return ""
+    (r,) = records
+    parts = {
+        "The trunk's gradient steps": r["gradients"],
+        "The trunk's targets: replay, novelty and λ-returns": r["targets"],
+        "The rest of planning: the heads, σ̄ and the bonuses": r["planning"] - r["gradients"] - r["targets"],
+        "Choosing actions": r["acting"],
+        "The environment": r["environment"],
+        "Encoding and storing steps": r["total"] - r["planning"] - r["acting"] - r["environment"],
+    }
+    rows = [[name, f"{seconds / r['total']:.0%}"] for name, seconds in parts.items()]
+    return _table(["Part", "Share of the time"], rows) + (
+        f"\n\nThe gradient steps run at {r['gflops']:.0f} GFLOP/s, which is {r['gflops'] / r['machine_gflops']:.0%} "
+        f"of the {r['machine_gflops']:.0f} that this machine reaches in a large float32 product. The run takes "
+        f"{r['total']:.0f} s, and {r['total in torch']:.0f} s without the numpy copy of the network in "
+        f"`acting/quick.py`, which so saves {1 - r['total'] / r['total in torch']:.0%}."
+    )
+
+
+def parallel(results: Results) -> str:
+    records = results.of("parallel", suites.PARALLEL, "default")
+    keys = "steps_per_second", "solved_steps"
+    rows = [[mode, *(f"{median([r[mode] for r in records], key):,.0f}" for key in keys)] for mode in MODES]
+    return _table(["Run with", "Steps a second", "Steps to solve"], rows)
+
+
+def _number(value: float) -> str:
+    return f"{round(value, 3) + 0:.3g}"
+
+
+def _mean(records: Sequence[Record], key: str) -> str:
+    """With its standard error."""
+    if len(values := [record[key] for record in records]) < 2:
+        return "not run"
+    error = np.std(values, ddof=1) / len(values) ** 0.5
+    digits = 2 if max(map(abs, values)) < 2 else 1
+    return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -182,9 +182,9 @@ def _costs() -> Runs:
 
 
 def _parallel() -> Runs:
-    task = HARD[PARALLEL]
+    task = replace(HARD[PARALLEL], budget=10_000)
     for seed in FEW_SEEDS:
-        yield PARALLEL, "default", seed, partial(run_parallel, task, seed, _longest(task.budget))
+        yield PARALLEL, "default", seed, partial(run_parallel, task, seed, 60_000)
 
 
 SUITES: dict[str, Callable[[], Runs]] = {

@@ -95,7 +95,7 @@ TASKS = {
     "DeepSea-50": _deep_sea(50, "discrete", 250),
     "DeepSea-30-box": _deep_sea(30, "one_hot", 400),
 }
-"""The comparison with the peers."""
+"""The first tier: small tasks."""
 
 HARD = {
     "MemoryS7": _minigrid("MemoryS7", 15_000),
@@ -110,6 +110,8 @@ HARD = {
     "DoorKey-16x16": Task("minigrid:MiniGrid-DoorKey-16x16-v0", 0.8, 400_000),
 }
 """The second tier: tasks that need memory, learned features or long exploration."""
+
+BOTH_TIERS = HARD | {name: task for name, task in TASKS.items() if name not in HARD}
 
 COVERAGE = {
     "MountainCarContinuous": Task("MountainCarContinuous-v0", 90, 30_000, episodes=10),

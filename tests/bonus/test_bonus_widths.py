@@ -131,3 +131,14 @@ def test_bad_settings_are_refused():
         EnsembleBonus(members=0)
     with pytest.raises(VOQLError, match="oversampling"):
         SubsamplingBonus(oversampling=0)
+
+
+def test_an_ensemble_with_targets_doubts_a_bend_that_the_ellipse_cannot_see():
+    x = torch.linspace(-1, 1, 200, dtype=torch.float64)
+    rows, weights = torch.stack([x, torch.ones_like(x)], 1), torch.full_like(x, 1e4)
+    straight, bent = (
+        fitted(EnsembleBonus(64, 3), rows, weights, 1.0, y).width(rows).mean() for y in (x, (6 * x).sin())
+    )
+    ellipse = fitted(EllipticalBonus(), rows, weights, 1.0).width(rows).mean()
+    assert straight < 3 * ellipse
+    assert bent > 30 * ellipse

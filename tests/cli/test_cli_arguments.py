@@ -100,7 +100,7 @@ def test_flags_override_the_file_which_overrides_the_preset(tmp_path):
         ("train FrozenLake-v1 --seed -1", "seed must be in"),
         ("train FrozenLake-v1 --device cuda:99", "cuda:99"),
         ("train FrozenLake-v1 --config missing.toml", "missing.toml"),
-        ("train MountainCar-v0 --steps 1e12", "GB"),
+        ("train MountainCar-v0 --memory-limit-gb 0.1", "GB"),
         ("resume", "DIR"),
         ("resume nowhere", "no such folder"),
         ("resume .", "no config.toml"),

@@ -20,6 +20,7 @@ CASES = [
     ("CombinationLock", {"horizon": 3, "actions": 2}),
     ("NoisyCorridor", {"length": 1}),
     ("LowerBound", {"episodes": 30}),
+    ("NoisyField", {"places": 6}),
 ]
 each_case = pytest.mark.parametrize(("name", "kwargs"), CASES)
 
@@ -63,7 +64,7 @@ def test_the_seed_decides_the_noise(name, kwargs):
     assert data_equivalence(first, other, exact=True) == noiseless
 
 
-@pytest.mark.parametrize("name", ["DeepSea", "LinearMDP", "CombinationLock", "NoisyCorridor", "LowerBound"])
+@pytest.mark.parametrize("name", sorted({name for name, _ in CASES} - {"RiverSwim"}))
 def test_only_layout_seed_decides_the_layout(name):
     env = make(name, layout_seed=1)
     env.reset(seed=5)

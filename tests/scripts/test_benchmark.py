@@ -2,12 +2,14 @@ import re
 import shutil
 from pathlib import Path
 
-from bench.learners import run_regret, run_voql
+import pytest
+
+from bench.learners import optimal_values, run_regret, run_voql
 from bench.measure import Meter
 from bench.report import write_report
 from bench.results import Results
 from bench.suites import SUITES, jobs
-from bench.tasks import TASKS
+from bench.tasks import NOISY, TASKS
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "scripts/bench/results.jsonl"
@@ -23,7 +25,7 @@ def test_a_task_is_solved_at_the_first_of_three_good_evaluations_in_a_row():
 
 
 def test_a_run_solves_the_cliff_and_is_kept(tmp_path):
-    record = run_voql(TASKS["CliffWalking"], {}, 0, 5000, until_solved=True)
+    record = run_voql(TASKS["CliffWalking"], {}, 0, 1, 5000)
     assert record["final_return"] == -13
     Results(tmp_path / "results").add("voql/CliffWalking/voql/0", record)
     (kept,) = Results(tmp_path / "results").of("voql", "CliffWalking", "voql")
@@ -33,7 +35,13 @@ def test_a_run_solves_the_cliff_and_is_kept(tmp_path):
 def test_regret_before_the_treasure_is_found_is_nearly_one_an_episode():
     record = run_regret("DeepSea-20", {}, 0, episodes=3)
     assert 2.97 <= record["regret"] <= 3
-    assert 0.99 - 1e-9 <= record["final_loss"] <= 1
+
+
+def test_the_discounted_optimum_of_deep_sea_is_its_prize_less_its_costs():
+    env = NOISY["DeepSea-20"].make().unwrapped
+    env.reset(seed=0)
+    expected = 0.9**19 - sum(0.9**step * 0.01 / 20 for step in range(20))
+    assert optimal_values(env.model, 0.9)[env.state] == pytest.approx(expected)
 
 
 def test_the_kept_runs_belong_to_the_suites():

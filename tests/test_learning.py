@@ -18,13 +18,13 @@ def reaches(target, steps, env_id, config=None, episodes=5, **kwargs):
 
 
 class Parity(gym.Env):
-    """One step, which pays for naming the parity of three of twelve signs. Untrained features miss that."""
+    """One step, which pays for naming the parity of three of sixteen signs. Untrained features miss that."""
 
-    observation_space, action_space, max_steps = spaces.Box(-2, 2, (12,)), spaces.Discrete(2), 1
+    observation_space, action_space, max_steps = spaces.Box(-2, 2, (16,)), spaces.Discrete(2), 1
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.signs = np.float32(self.np_random.choice([-1, 1], 12) + self.np_random.uniform(-0.1, 0.1, 12))
+        self.signs = np.float32(self.np_random.choice([-1, 1], 16) + self.np_random.uniform(-0.1, 0.1, 16))
         return self.signs, {}
 
     def step(self, action):

@@ -42,12 +42,12 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
     def pack(value: Any, name: str) -> Any:
         if isinstance(value, np.ndarray | Tensor):
-            tensor = (
-                value.detach()
-                if isinstance(value, Tensor)
-                else torch.from_numpy(np.require(value, requirements=("C", "W")))
-            )
-            tensor = tensor.cpu().contiguous()
+            if isinstance(value, Tensor):
+                tensor = value.detach().cpu().contiguous()
+            else:
+                # The replay buffer is large, and is not copied.
+                plain = value.flags.writeable and min(value.strides, default=0) >= 0
+                tensor = torch.from_numpy(value if plain else value.copy()).contiguous()
             # The plan and the policies on trial have many tensors in common.
             alike = names.setdefault(
                 (tensor.dtype, tensor.shape, hashlib.sha1(_bytes(tensor)).digest()), name

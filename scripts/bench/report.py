@@ -184,11 +184,12 @@ def profile(results: Results) -> str:
         "Encoding and storing steps": r["total"] - r["planning"] - r["acting"] - r["environment"],
     }
     rows = [[name, f"{seconds / r['total']:.0%}"] for name, seconds in parts.items()]
+    share, saved = r["gflops"] / r["machine_gflops"], 1 - r["total"] / r["total in torch"]
     return _table(["Part", "Share of the time"], rows) + (
-        f"\n\nThe gradient steps run at {r['gflops']:.0f} GFLOP/s, which is {r['gflops'] / r['machine_gflops']:.0%} "
-        f"of the {r['machine_gflops']:.0f} that this machine reaches in a large float32 product. The run takes "
+        f"\n\nThe gradient steps run at {r['gflops']:.0f} GFLOP/s, which is {share:.0%} of the "
+        f"{r['machine_gflops']:.0f} that this machine reaches in a large float32 product. The run takes "
         f"{r['total']:.0f} s, and {r['total in torch']:.0f} s without the numpy copy of the network in "
-        f"`acting/quick.py`, which so saves {1 - r['total'] / r['total in torch']:.0%}."
+        f"`acting/quick.py`, a saving of {saved:.0%}."
     )
 
 

@@ -34,7 +34,7 @@ VARIANTS: list[tuple[str, Settings]] = [
     ("MountainCar", {"bonus": "ensemble"}),
     ("MultiRoom-N4", {"bonus": "ensemble"}),
 ]
-"""Run until solved, as the default is."""
+"""Each runs until it is solved, or for twice the task's budget."""
 
 ABLATION_TASKS = (
     TASKS | HARD | {"DeepSea-20": DEEP_SEA_20, "CartPole": replace(COVERAGE["CartPole"], budget=6_000)}
@@ -52,7 +52,6 @@ ABLATIONS: list[tuple[int, Settings, str]] = [
     (6, {"trust": 0}, "MemoryS7"),
     (6, {"trust": 1}, "MountainCar"),
     (7, {"trace": 0}, "MountainCar"),
-    (7, {"trace": 0}, "PointMaze"),
     (8, {"action_scale": 1}, "Acrobot"),
     (8, {"damp_outliers": False}, "Acrobot"),
     (9, {"history": False}, "MemoryS7"),
@@ -112,7 +111,7 @@ def _variants() -> Runs:
     for seed in FEW_SEEDS:
         for name, settings in VARIANTS:
             task = (TASKS | HARD)[name]
-            job = partial(run_voql, task, settings, seed, 1, _longest(task.budget))
+            job = partial(run_voql, task, settings, seed, 1, 2 * task.budget)
             yield name, label(settings), seed, job
 
 

@@ -1,5 +1,7 @@
 """Acting in numpy against its plain twin in torch, and the deployed policy against `predict`."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -42,7 +44,8 @@ SPACES = {
 
 def trained(name, **settings):
     config = small(function_class="neural", learning_rate=0.02, plan_growth=1.0, epsilon=0.01, **settings)
-    return VOQL(Sampler(SPACES[name], spaces.Discrete(3), 6), config, seed=0).learn(24)
+    with patch("voql_torch.planning.recipe.HISTORY_STEPS", 0):
+        return VOQL(Sampler(SPACES[name], spaces.Discrete(3), 6), config, seed=0).learn(24)
 
 
 @pytest.mark.parametrize("trust", [0.0, 0.5, 1.0])

@@ -91,7 +91,7 @@ def test_a_folder_that_holds_a_run_is_refused_and_untouched(lake, capsys):
     assert f"voql resume {lake}" in capsys.readouterr().err
     assert voql("train", *RIVER, "--out", lake / "config.toml") == 2
     assert voql("resume", lake, "--steps", 10, "--device", "cuda:99") == 2
-    assert voql("resume", lake, "--steps", 1e15) == 2
+    assert voql("resume", lake, "--steps", -1) == 2
     assert RunFolder(lake).pack() == before
 
 

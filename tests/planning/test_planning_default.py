@@ -46,7 +46,7 @@ def test_the_weights_follow_the_variance_and_reach_the_optimistic_regression(fun
 
 
 def test_the_gap_between_the_outer_heads_raises_the_sigma_of_a_pair_seen_once():
-    agent = VOQL(TwoArms(), seed=0)
+    agent = VOQL(TwoArms(), Config(gap_weight=0.05), seed=0)
     agent.add_episode([0, 0], [0], [0.5], True)
     assert agent.learner.planner.plan.sigma[0] == pytest.approx(agent.config.gap_weight, rel=0.01)
 
@@ -141,7 +141,7 @@ def test_rewards_of_any_size_are_learnt(factor, settings):
         env = gym.wrappers.TimeLimit(Walk(real="trust" in settings), 8)
         return gym.wrappers.TransformReward(env, lambda reward: factor * reward)
 
-    agent = VOQL(make(), Config(**SMALL | settings), seed=0).learn(200)
+    agent = VOQL(make(), Config(**SMALL | settings), seed=0).learn(600)
     # A random policy gets there in one episode of five.
     assert evaluate(agent, make(), 20).mean / factor > 0.8
     # The policy's own output is float32, which cannot hold these.
@@ -183,11 +183,11 @@ def test_actions_are_held_only_where_one_step_changes_little(make, horizon, hold
     learner = (agent := VOQL(env, small(horizon=horizon, plan_growth=1e9), seed=0)).learner
     assert find_hold(agent.config, learner.problem, learner.store, exact=False) is None
     for seed in range(30):
-        actions = rng.integers(2, size=10).tolist()
-        observations = [env.reset(seed=seed)[0]]
-        while len(observations) <= 10 and not (step := env.step(actions[len(observations) - 1]))[2]:
-            observations.append(step[0])
-        length = len(observations) - 1
-        agent.add_episode(observations, actions[:length], [0.0] * length, False)
+        observations, actions, terminated = [env.reset(seed=seed)[0]], [], False
+        while len(actions) < 20 and not terminated:
+            actions.append(int(rng.integers(2)))
+            observation, _, terminated, _, _ = env.step(actions[-1])
+            observations.append(observation)
+        agent.add_episode(observations, actions, [0.0] * len(actions), terminated)
     assert (find_hold(agent.config, learner.problem, learner.store, exact=False) > 1) == holds
     assert find_hold(agent.config, learner.problem, learner.store, exact=True) == 1

@@ -6,7 +6,6 @@ import torch
 from toy_tasks import Sampler, small
 
 from voql_torch import VOQL
-from voql_torch.bonus import EllipticalBonus
 from voql_torch.experience.replay import Replay
 from voql_torch.features.trunks import OUTPUT_SCALE, Output
 from voql_torch.planning.lessons import NOVELTY_DISCOUNT, Teacher, lambda_returns
@@ -31,7 +30,7 @@ def test_masks_hold_in_the_trunks_targets(mask, value, novelty):
     agent.add_episode([0, 1, 2], [0, 0], [0.25, 0.5], True, action_masks=[None, mask, None])
     planner, rng = agent.learner.planner, np.random.default_rng(0)
     teacher = Teacher(
-        config, planner.features, Replay(planner.store, 2), planner.recipe, EllipticalBonus(), 2, rng
+        config, planner.features, Replay(planner.store, 2), planner.recipe, planner.oracles, 2, rng
     )
     with torch.no_grad():
         # Each output's mean, and then its two actions, at every observation.

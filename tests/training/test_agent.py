@@ -128,11 +128,20 @@ def test_a_drawn_seed_repeats_the_run():
     assert fingerprint(agent) == fingerprint(VOQL(Walk(), seed=agent.seed).learn(20))
 
 
+def test_the_buffer_is_sized_to_the_memory_limit():
+    agent = VOQL(Walk(real=True), Config(memory_limit_gb=0.5))
+    capacity = agent.learner.capacity
+    below, above = (estimate_bytes(agent.config, agent.task.problem, n) for n in (capacity, capacity + 1))
+    assert below <= 0.5e9 < above
+
+
+def test_the_memory_estimate_counts_the_ensemble():
+    problem = VOQL(Walk(real=True)).task.problem
+    large = Config(bonus="ensemble", ensemble_members=10_000)
+    assert estimate_bytes(large, problem, 1000) > estimate_bytes(Config(), problem, 1000) + 1e9
+
+
 def test_a_run_too_large_for_memory_is_refused_before_it_starts():
-    agent = VOQL(Walk(real=True), Config(memory_limit_gb=2))
-    with pytest.raises(VOQLError, match=r"estimated [\d,.]+ GB, above the limit of 2.0 GB"):
-        agent.learn(10**6)
-    assert agent.num_timesteps == 0
     with pytest.raises(VOQLError, match="estimated"):
         VOQL(Walk(real=True), Config(fourier_features=10**6))
 

@@ -73,8 +73,10 @@ def radii(config: Config, problem: Problem, recipe: Recipe, episode: int) -> Rad
         )
         threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD)
         threshold = doubted * threshold + recipe.trust * TRUSTED_THRESHOLD
+        # A bonus that is simply added, as LSVI-UCB's is, keeps its size.
+        growth = min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH) if config.soft_cap else 1
         return Radii(
-            doubted * config.bonus_scale * min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH),
+            doubted * config.bonus_scale * growth,
             doubted * config.outer_bonus_scale,
             config.switch_threshold * threshold,
             ridge,

@@ -83,7 +83,8 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
     variance = before.astype(float).var(0)
     changes = np.square(after.astype(float) - before).mean(0)[variance > 0] / variance[variance > 0]
     # One early ending may be luck.
-    length = problem.horizon if (ended := steps["last"].sum()) < 2 else len(steps) / ended
+    ended = steps["terminated"].sum()
+    length = min(problem.horizon, len(steps) / ended) if ended > 1 else problem.horizon
     hold = HOLD_CHANGE / changes.max(initial=1e-9)
     return int(max(1, min(hold, length / FEWEST_DECISIONS, LONGEST_HOLD)))
 

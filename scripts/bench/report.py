@@ -47,7 +47,7 @@ def solved(records: Sequence[Record]) -> list[str]:
 
 def headline(results: Results) -> str:
     def rank(records: list[Record]) -> tuple[float, ...]:
-        share = np.mean([record["solved_steps"] is not None for record in records])
+        share = sum(record["solved_steps"] is not None for record in records) / len(records)
         longest = max(record["curve"][-1][0] for record in records)
         return median(records, "solved_steps"), -share, -round(longest, -4), -median(records, "final_return")
 
@@ -72,7 +72,7 @@ def headline(results: Results) -> str:
 
 def hard(results: Results) -> str:
     rows = []
-    for name, task in HARD.items():
+    for name in HARD:
         if not (marks := [record["at_least"] for record in results.of("hard", name, "voql")]):
             continue
         steps, seconds, returns = np.transpose(marks)
@@ -81,7 +81,7 @@ def hard(results: Results) -> str:
             median(results.of("pace", name, "ppo"), "seconds_per_step"),
         )
         times = f"{np.median(seconds):.0f}", f"{np.median(seconds / steps) * 1e3:.2f}", f"{pace * 1e3:.2f}"
-        rows.append([name, f"{task.budget:,}", _number(np.median(returns)), each, *times])
+        rows.append([name, f"{round(steps.min(), -3):,.0f}", _number(np.median(returns)), each, *times])
     return _table(
         ["Task", "Steps", "Median return", "Each seed", "Seconds", "ms a step", "PPO's ms a step"], rows
     )

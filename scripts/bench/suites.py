@@ -97,14 +97,11 @@ def _voql() -> Runs:
             yield name, "voql", seed, partial(run_voql, task, {}, seed, min(most, 15_000), most)
 
 
-def _longest(budget: int) -> int:
-    return max(budget, min(3 * budget, 240_000))
-
-
 def _hard() -> Runs:
     for seed in FEW_SEEDS:
         for name, task in HARD.items():
-            yield name, "voql", seed, partial(run_voql, task, {}, seed, task.budget, _longest(task.budget))
+            least, most = min(task.budget, 200_000), max(task.budget, min(3 * task.budget, 240_000))
+            yield name, "voql", seed, partial(run_voql, task, {}, seed, least, most)
 
 
 def _variants() -> Runs:

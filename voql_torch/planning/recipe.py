@@ -14,8 +14,9 @@ EXACT_DEPTH = 1000
 """The most levels that a table or a linear class plans."""
 SPARE_LEVELS, TRUSTED_DEPTH = 30, 4
 """A network plans the task's length plus the first, and only the second once the trunk is trusted."""
-MANY_REWARDS, LEAST_SHORTFALL = 500, 0.1
-"""The shortfall is at least the second, and is halved once the replay buffer holds the first many rewards."""
+LEAST_SHORTFALL = 0.1
+MANY_REWARDS, MANY_DECISIONS, LEAST_FADING = 500, 40_000, 0.15
+"""The weight of novelty is halved at 500 stored rewards. Beyond 40,000 decisions it also falls, to 0.15."""
 ACTION_SCALE, FEW_PAIRS, TRUSTED_ACTION_SCALE = 0.03, 1000, 0.1
 """The default `action_scale`: on a long task, until there are so many decisions, and with a trusted trunk."""
 HOPE, EXACT_HOPE, UNPAID_HOPE = 0.3, 1.0, 2.0
@@ -44,7 +45,8 @@ class Recipe:
     trust: float
     """From 0, where the heads learn the values on their own, to 1, where they only correct the trunk's."""
     shortfall: float
-    """How far the greedy policy's recent returns fall short of the best, as a share of their range."""
+    """How far the greedy policy's recent returns fall short of the best, as a share of their range, and
+    faded with the data. It scales the bonus for novelty."""
     pairs: int
     action_scale: float
     depth: int
@@ -152,7 +154,7 @@ def find_recipe(
         hold=hold or 1,
         hold_known=hold is not None,
         trust=trust,
-        shortfall=max(shortfall, LEAST_SHORTFALL) / (1 + (len(replay.rewarded) / MANY_REWARDS) ** 2),
+        shortfall=max(shortfall, LEAST_SHORTFALL) * _fading(replay),
         pairs=len(np.unique(replay.observation.astype(int) * problem.actions + replay.action))
         if table
         else 0,
@@ -161,6 +163,15 @@ def find_recipe(
         discount=discount,
         value_range=value_range,
     )
+
+
+def _fading(replay: Replay) -> float:
+    """Novelty is measured against its own mean, so it never shrinks by itself as the paper's bonuses do.
+
+    At full weight it outbids a distant reward for good, and the agent wanders where it should head for that.
+    """
+    data = np.clip((MANY_DECISIONS / max(1, len(replay))) ** 2, LEAST_FADING, 1)
+    return float(data / (1 + (len(replay.rewarded) / MANY_REWARDS) ** 2))
 
 
 def _between(first: float, last: float, share: float) -> float:

@@ -109,3 +109,14 @@ def test_a_recipe_rebuilds_the_environment_or_is_none(monkeypatch):
     monkeypatch.setitem(gym.registry, spec.id, spec)
     assert recipe_of(gym.make("Odd-v0")) == {"id": "Odd-v0", "kwargs": {"max_episode_steps": None}}
     assert recipe_of(gym.make("Odd-v0", kind={1: 2})) is None
+
+
+def test_an_ids_module_is_found_in_the_current_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [entry for entry in sys.path if entry])
+    monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
+    (tmp_path / "my_own_lake.py").write_text(
+        "import gymnasium\n"
+        "gymnasium.register('OwnLake-v0', 'gymnasium.envs.toy_text:FrozenLakeEnv', max_episode_steps=7)\n"
+    )
+    assert VOQL("my_own_lake:OwnLake-v0").task.problem.horizon == 7

@@ -1,11 +1,13 @@
 """From an id to an environment, and back."""
 
 import difflib
-import importlib
+import importlib.util
 import io
 import re
+import sys
 import warnings
 from contextlib import nullcontext, redirect_stderr, suppress
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -51,7 +53,7 @@ def _register(module: str, env_id: str) -> None:
     try:
         # gymnasium-robotics prints its release notes when it is imported.
         with redirect_stderr(io.StringIO()) if module == "gymnasium_robotics" else nullcontext():
-            importlib.import_module(module)
+            _import(module)
         if module == "minatar" and not any(spec.namespace == "MinAtar" for spec in gym.registry.values()):
             importlib.import_module("minatar.gym").register_envs()
     except (ImportError, TypeError) as error:
@@ -59,6 +61,15 @@ def _register(module: str, env_id: str) -> None:
         if extra := _EXTRAS.get(module):
             advice = f'pip install {module.replace("_", "-")}, or the extra "voql-torch[{extra}]"'
         raise VOQLError(f"{env_id} needs the package {module!r} ({error}): {advice}") from error
+
+
+def _import(module: str) -> None:
+    """A user's module that is not installed is also looked for in the current folder."""
+    top = module.partition(".")[0]
+    here = top not in ("", *_EXTRAS) and (Path(f"{top}.py").is_file() or Path(top).is_dir())
+    if here and top not in sys.modules and importlib.util.find_spec(top) is None:
+        sys.path.append(str(Path.cwd()))
+    importlib.import_module(module)
 
 
 def _suggestion(name: str) -> str:

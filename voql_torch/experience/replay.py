@@ -12,7 +12,7 @@ BLOCK = 16
 RECENT_SHARE = REWARD_SHARE = 1 / 8
 """Of a sample's blocks, these shares are among the newest, and lead up to a rare reward."""
 RARITY = 0.7
-"""A block begins at an observation that was seen n times in proportion to n to the minus this."""
+"""Rare observations are replayed more: a step whose observation was seen n times has the priority n^−0.7."""
 RARE = 0.02
 """Rewards above the usual one are rare while fewer than this share of the decisions get one."""
 MANY_REWARDS = 200

@@ -12,7 +12,7 @@ from voql_torch.features.trunks import Trunk
 BATCH = 128
 WEIGHT_DECAY = 0.01
 RECALL_DECAY = 0.2
-"""That of the weights on the history, which keep only what helps again and again."""
+"""Extra weight decay on the weights that read the history, so that they keep only what helps often."""
 
 Moments = list[list[Tensor]]
 """Adam's means, squares and step counts, each with an entry for every trained parameter."""

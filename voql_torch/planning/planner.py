@@ -30,7 +30,7 @@ from voql_torch.seeding import derive, seeded_torch
 from voql_torch.spaces.problem import Problem
 
 TABLE_NEWS = 0.01
-"""A table also plans once this share of `plan_growth` of its pairs have half as many samples again."""
+"""A table also plans once this × `plan_growth` of its pairs have seen their visit count grow by half."""
 STEADY = 1600
 """Beyond this many steps, the gap between a network's plans grows as their square root."""
 SCALE_SAMPLE = 1024

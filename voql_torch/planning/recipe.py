@@ -179,7 +179,7 @@ def _between(first: float, last: float, share: float) -> float:
 
 
 def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:
-    """Where every step costs, an end is itself the pay. A network that hopes for more shuns the end."""
+    """Where every step has a cost, ending the episode is the success, and more optimism would avoid it."""
     if exact:
         return EXACT_HOPE, UNPAID_HOPE
     escaped = replay.terminated.any() and (replay.reward[~replay.terminated] < 0).all()

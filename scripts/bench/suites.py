@@ -161,7 +161,7 @@ def _ablations() -> Runs:
 def _regret() -> Runs:
     for settings in REGRET_SETTINGS:
         for name, episodes in REGRET_EPISODES.items():
-            for seed in SEEDS if name == "NoisyField" else MANY_SEEDS:
+            for seed in FEW_SEEDS if name == "NoisyField" else MANY_SEEDS:
                 yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 

@@ -13,8 +13,8 @@ Job = Callable[[], dict[str, Any]]
 Runs = Iterator[tuple[str, str, int, Job]]
 Settings = dict[str, Any]
 
-SEEDS = range(100, 105)
-FEW_SEEDS, MANY_SEEDS = SEEDS[:3], range(100, 110)
+SEEDS = range(100, 110)
+FEW_SEEDS = SEEDS[:3]
 PEERS = ("ppo", "dqn")
 RIVAL_TASKS = ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")
 RIVALS = {
@@ -91,7 +91,7 @@ def label(settings: Settings) -> str:
 
 
 def _voql() -> Runs:
-    for seed in SEEDS:
+    for seed in FEW_SEEDS:
         for name, task in TASKS.items():
             most = 3 * task.budget
             yield name, "voql", seed, partial(run_voql, task, {}, seed, min(most, 15_000), most)
@@ -161,12 +161,12 @@ def _ablations() -> Runs:
 def _regret() -> Runs:
     for settings in REGRET_SETTINGS:
         for name, episodes in REGRET_EPISODES.items():
-            for seed in FEW_SEEDS if name == "NoisyField" else MANY_SEEDS:
+            for seed in FEW_SEEDS if name == "NoisyField" else SEEDS:
                 yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 
 def _lock_in() -> Runs:
-    for seed in MANY_SEEDS:
+    for seed in SEEDS:
         yield "FrozenLake", "default", seed, partial(run_switches, FIRM_LAKE, seed, LAKE_EPISODES)
 
 
@@ -179,8 +179,7 @@ def _costs() -> Runs:
 
 def _parallel() -> Runs:
     task = replace(HARD[PARALLEL], budget=10_000)
-    for seed in FEW_SEEDS:
-        yield PARALLEL, "default", seed, partial(run_parallel, task, seed, 60_000)
+    yield PARALLEL, "default", SEEDS[0], partial(run_parallel, task, SEEDS[0], 60_000)
 
 
 SUITES: dict[str, Callable[[], Runs]] = {

@@ -90,6 +90,13 @@ def test_variance_is_borrowed_only_within_a_state():
     assert borrow_variance(variance, count, state, 0.0).tolist() == approx([0, 0.2, 0.05])
 
 
+def test_a_quiet_state_of_a_table_borrows_the_mean_variance():
+    count, state = tensor(3, 10, 1), torch.tensor([1, 1, 0])
+    borrowed = borrow_variance(tensor(0.0, 0.24, 0.0), count, state, 1.0, table=True)
+    assert borrowed.tolist() == approx([0.24 / 4, 0.24, 0.08 / 2])
+    assert not borrow_variance(tensor(0.0, 0.0, 0.0), count, state, 1.0, table=True).any()
+
+
 def test_the_switch_is_strict_and_holds():
     assert not should_switch(0.5, 0.75, 0.25)
     assert should_switch(0.5, 1.0, 0.25)

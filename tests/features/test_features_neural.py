@@ -39,6 +39,15 @@ def train(features, rows, targets, steps, learning_rate):
     descend(features.trunk, new_moments(features.trunk), lesson, batches, learning_rate)
 
 
+def test_packed_pictures_stay_bytes_until_they_are_taken():
+    inputs = Inputs(Layout(pictures=((3, 4, 4),)), compact=True)
+    rows = torch.randint(256, (5, 48), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
+    packed = inputs(rows, packed=True)
+    assert packed.images[0].dtype == torch.uint8
+    assert torch.equal(packed.take(slice(1, 3)).images[0], rows[1:3].view(2, 3, 4, 4) / 255)
+    assert torch.equal(packed.take(slice(None)).images[0], inputs(rows).images[0])
+
+
 def test_numbers_are_scaled_by_the_data_and_only_changing_columns_are_kept():
     inputs = Inputs(Layout(categories=(3, 3), low=(-math.inf, 0.0), high=(math.inf, 1.0)), compact=True)
     rows = torch.tensor([[0, 1, 100, 0.5], [2, 1, 300, 0.5]])

@@ -34,7 +34,7 @@ class Explorer:
     def __init__(self, config: Config, problem: Problem, store: Store, device: torch.device) -> None:
         self.config, self.store, self.device = config, store, device
         self._constants = paper_constants(config, problem) if config.weights == "arrival" else None
-        self._quick: list[QuickPlan] = []
+        self._quick: dict[int, QuickPlan] = {}
 
     def act(self, plan: Plan, episodes: Sequence[Episode], penalty: float, given: int | None = None) -> None:
         """Sets each episode's action, and its memory after that. The episodes' levels share a group.
@@ -56,14 +56,14 @@ class Explorer:
         else:
             self._act_in_torch(plan, episodes, penalty, given)
 
+    def keep_only(self, plans: Iterable[Plan]) -> None:
+        """Lets go of all other plans. In a vector several are played at once, since a trial keeps its own."""
+        self._quick = {id(plan): self._quick[id(plan)] for plan in plans if id(plan) in self._quick}
+
     def _quick_plan(self, plan: Plan) -> QuickPlan | None:
-        """Two are kept, since a trial plays an older plan."""
-        if (quick := next((q for q in self._quick if q.plan is plan), None)) is not None:
-            return quick
-        if self._constants is not None or not QuickPlan.covers(plan):
-            return None
-        self._quick = [*self._quick[-1:], QuickPlan(plan)]
-        return self._quick[-1]
+        if id(plan) not in self._quick and self._constants is None and QuickPlan.covers(plan):
+            self._quick[id(plan)] = QuickPlan(plan)
+        return self._quick.get(id(plan))
 
     @torch.no_grad()
     def _act_in_torch(

@@ -115,6 +115,7 @@ class Learner:
             plan = episode.plan if episode.trial else self.planner.plan
             batches.setdefault((id(plan), plan.group_of(episode.level)), (plan, []))[1].append(episode)
         unswitched = [episode for episode in episodes if episode.switch_level is None]
+        self.explorer.keep_only(plan for plan, _ in batches.values())
         for plan, batch in batches.values():
             self.explorer.act(plan, batch, self.config.repeat_penalty * self.loops.penalised)
         for episode in unswitched:
@@ -150,6 +151,7 @@ class Learner:
     ) -> None:
         """Stores an episode that someone else played."""
         episode = self._open(rows[0], masks[0])
+        self.explorer.keep_only([episode.plan])
         for action, reward, row, mask in zip(actions, rewards, rows[1:], masks[1:], strict=True):
             self.explorer.act(episode.plan, [episode], 0.0, action)
             last = episode.level + 1 == len(actions)

@@ -42,13 +42,18 @@ def sigma_bar(variance: Tensor, gap: Tensor, width: Tensor, gap_weight: float, a
     return variance.clamp(0, 0.25).sqrt().maximum(gap_term).clamp(min=alpha)
 
 
-def borrow_variance(variance: Tensor, count: Tensor, state: Tensor, samples: float) -> Tensor:
+def borrow_variance(
+    variance: Tensor, count: Tensor, state: Tensor, samples: float, table: bool = False
+) -> Tensor:
     """Raises each pair's variance toward that of its state's noisiest action. All are (P,).
 
     One draw has no variance, so a noisy action that began unluckily would look certain and never be
-    tried again. The neighbour counts as `samples` further draws.
+    tried again. The neighbour counts as `samples` further draws. A `table` learns nothing of a state from
+    the others, so there the mean over all pairs stands in for a neighbour that is quieter than that.
     """
     variance = variance.clamp(min=0)
-    states = int(state.max()) + 1 if len(state) else 0
-    noisiest = variance.new_zeros(states).scatter_reduce(0, state, variance, "amax")[state]
+    if not len(state):
+        return variance
+    least = variance.new_full((int(state.max()) + 1,), float(variance.mean()) if table else 0.0)
+    noisiest = least.scatter_reduce(0, state, variance, "amax")[state]
     return (count * variance + samples * noisiest) / (count + samples)

@@ -61,7 +61,9 @@ class Replay:
 
     def histories(self, steps: Array) -> Array:
         """The agent's memory after these steps of the store. After step −1 it is empty."""
-        return self.store.steps["history"][steps] * (steps >= 0)[:, None]
+        histories = self.store.steps["history"][steps]
+        histories[steps < 0] = 0
+        return histories
 
     @cached_property
     def rewarded(self) -> Array:

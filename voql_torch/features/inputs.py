@@ -15,6 +15,11 @@ _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
 
+def chunk_rows(row_length: int, most: int = 1024) -> int:
+    """How many observations go through a network at once. Large pieces fragment the process's memory."""
+    return max(64, min(most, 2**20 // row_length))
+
+
 class Parts(NamedTuple):
     """n observations, sorted by the kind of layer that reads them."""
 
@@ -26,7 +31,10 @@ class Parts(NamedTuple):
     """(n, C, H, W) for each grid of numbers, and then for each picture, in [0, 1]."""
 
     def take(self, rows: Tensor | slice) -> "Parts":
-        return Parts(self.vector[rows], [c[rows] for c in self.cells], [i[rows] for i in self.images])
+        """Some of the observations. Pictures that are still bytes become floats."""
+        images = [image[rows] for image in self.images]
+        images = [image if image.is_floating_point() else image.float().div_(255) for image in images]
+        return Parts(self.vector[rows], [c[rows] for c in self.cells], images)
 
 
 class Inputs(Fitted):
@@ -92,7 +100,8 @@ class Inputs(Fitted):
         self.centre = torch.where(high > low, (high + low) / 2, self.centre).float()
         self.scale = torch.where(high > low, self.emphasis / half, self.scale).clamp(max=1e30).float()
 
-    def forward(self, rows: Tensor) -> Parts:
+    def forward(self, rows: Tensor, packed: bool = False) -> Parts:
+        """If `packed`, pictures stay bytes, which take a quarter of the room, until `Parts.take`."""
         codes, numbers, *pixels = rows.split(self._split, 1)
         if self.columns.shape[0]:
             plain = numbers.index_select(1, self.numbers) if self.number_grids else numbers
@@ -103,7 +112,8 @@ class Inputs(Fitted):
         cells = [_channels_first(codes, g).flatten(2).mT.long().contiguous() for g in self.code_grids]
         images = [_channels_first(numbers, grid).float() for grid in self.number_grids]
         for part, shape in zip(pixels, self.layout.pictures, strict=True):
-            images.append(part.unflatten(1, shape).float() / 255)
+            picture = part.unflatten(1, shape)
+            images.append(picture.byte() if packed else picture.float() / 255)
         return Parts(vector, cells, images)
 
     def _with_codes(self, numbers: Tensor, codes: Tensor) -> Tensor:

@@ -7,14 +7,18 @@ from torch import Tensor
 from voql_torch.config import Config
 from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
+from voql_torch.features.inputs import chunk_rows
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.training import BATCH, Lesson, Moments, descend
 from voql_torch.features.trunks import Output
+from voql_torch.planning.plan import in_chunks
 from voql_torch.planning.recipe import Recipe, needs_history
 from voql_torch.planning.width import Oracles, ask
 
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
+CHUNK = 512
+"""The most observations in one pass, so that the activations stay in the processor's cache."""
 NOVELTY_DISCOUNT, MOST_NOVEL = 0.95, 10.0
 """The discount of the novelty value, and the clip on one step's novelty."""
 NOVELTY_SAMPLE, NOVELTY_RIDGE = 4096, 0.1
@@ -50,9 +54,9 @@ class Novelty:
         values = torch.zeros_like(weights)
         if oracles.take_targets:
             rows = torch.as_tensor(self.rows[distinct], device=waves.device)
-            values = torch.cat(
-                [features(part).estimates[:, Output.VALUE].amax(1) for part in rows.split(512)]
-            )
+            estimates = in_chunks(features, rows, None).estimates
+            assert estimates is not None
+            values = estimates[:, Output.VALUE].amax(1)
         oracles.fit(self.oracle, waves, weights, NOVELTY_RIDGE, values)
         self._known = np.full(len(self.rows), np.nan, np.float32)
         self._known[distinct] = ask(self.oracle, waves).cpu().numpy()
@@ -65,7 +69,8 @@ class Novelty:
 
     def _waves(self, observations: Array) -> Tensor:
         rows = torch.as_tensor(self.rows[observations], device=self.features.sketch.centre.device)
-        return torch.cat([self.features.for_novelty(part) for part in rows.split(512)])
+        parts = rows.split(chunk_rows(rows.shape[1], CHUNK))
+        return torch.cat([self.features.for_novelty(part) for part in parts])
 
 
 class Teacher:
@@ -111,8 +116,9 @@ class Teacher:
         history = self._tensor(
             replay.histories(np.concatenate([replay.before[flat], replay.step[ends]]))
         ).float()
-        parts = self.features.inputs(self._tensor(store.observations["row"][observations]))
-        chunks = [slice(start, start + 512) for start in range(0, len(history), 512)]
+        seen = self._tensor(store.observations["row"][observations])
+        parts, size = self.features.inputs(seen, packed=True), chunk_rows(seen.shape[1], CHUNK)
+        chunks = [slice(start, start + size) for start in range(0, len(history), size)]
         estimates = (
             torch.cat([self.features.trunk(parts.take(c), history[c])[1] for c in chunks]).cpu().numpy()
         )

@@ -12,14 +12,13 @@ from voql_torch.core.backward import VALUE_HEADS
 from voql_torch.core.heads import Heads
 from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.experience.store import Array
+from voql_torch.features.inputs import chunk_rows
 from voql_torch.features.neural import Features
 from voql_torch.features.table import TableIndex
 from voql_torch.features.trunks import Output
 from voql_torch.planning.radii import Radii
 from voql_torch.planning.recipe import Recipe
 from voql_torch.planning.width import Width
-
-_CHUNK = 1024
 
 
 class Reading(NamedTuple):
@@ -122,7 +121,7 @@ def head_of(level: int, horizon: int, hold: int, depth: int) -> int:
 @torch.no_grad()
 def in_chunks(features: nn.Module, rows: Tensor, history: Tensor | None) -> Features:
     """Keeps the inputs and activations of many observations from filling the memory."""
-    size = max(64, min(_CHUNK, 2**20 // rows.shape[1]))
+    size = chunk_rows(rows.shape[1])
     if len(rows) <= size:
         return features(rows, history)
     starts = range(0, len(rows), size)

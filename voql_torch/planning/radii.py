@@ -12,7 +12,7 @@ TRUSTED_RIDGE = 2500.0
 """The ridge is multiplied by up to this as the trunk gains trust: its errors are far below the range."""
 CURIOSITY, OUTER_CURIOSITY = 0.05, 1.5
 """The bonuses are the trunk's novelty value times these, times β_1 and β_2, times the recipe's shortfall."""
-EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.7
+EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.3
 """The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""
 MOST_GROWTH = 3.0
 """β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""

@@ -162,7 +162,9 @@ class Solver:
         width, count = widths[design.state, design.action], data.tensor(data.count[pairs])
         variance = data.tensor(evidence.variance[pairs])
         if data.merge:
-            variance = borrow_variance(variance, count, design.state, config.borrowed_samples)
+            variance = borrow_variance(
+                variance, count, design.state, config.borrowed_samples, self.recipe.table
+            )
         else:
             assert features.estimates is not None
             error = features.estimates[design.state, Output.ERROR, design.action].clamp(min=config.noise)

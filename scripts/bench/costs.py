@@ -14,15 +14,20 @@ import torch
 
 from bench.measure import Meter, peak_mb
 from bench.tasks import Task
-from voql_torch import VOQL, EpisodeSummary
+from voql_torch import VOQL, Config, EpisodeSummary
 from voql_torch.acting.explorer import Explorer
 from voql_torch.acting.quick import QuickPlan
 from voql_torch.features.training import descend
 from voql_torch.planning import lessons
 from voql_torch.planning.planner import Planner
 
-MODES = {"one thread": (1, 1), "two threads": (2, 1), "a vector of 8": (1, 8)}
-"""Threads and environments."""
+MODES = {
+    "one thread": (1, 1, Config()),
+    "two threads": (2, 1, Config()),
+    "a vector of 8": (1, 8, Config()),
+    "a vector of 8, with `replay_ratio=8`": (1, 8, Config(replay_ratio=8)),
+}
+"""Threads, environments and settings."""
 
 
 def run_growth(task: Task, marks: Sequence[int], seed: int) -> dict[str, Any]:
@@ -93,12 +98,13 @@ def _machine_gflops() -> float:
 
 def run_parallel(task: Task, seed: int, most: int) -> dict[str, Any]:
     """Steps to solve, and steps a second by the wall clock, in each of `MODES`. It needs two idle cores."""
-    return {mode: _run_mode(task, seed, most, *sizes) for mode, sizes in MODES.items()}
+    return {mode: _run_mode(task, seed, most, *setup) for mode, setup in MODES.items()}
 
 
-def _run_mode(task: Task, seed: int, most: int, threads: int, copies: int) -> dict[str, Any]:
+def _run_mode(task: Task, seed: int, most: int, threads: int, copies: int, config: Config) -> dict[str, Any]:
     torch.set_num_threads(threads)
-    agent = VOQL(task.make() if copies == 1 else gym.vector.SyncVectorEnv([task.make] * copies), seed=seed)
+    env = task.make() if copies == 1 else gym.vector.SyncVectorEnv([task.make] * copies)
+    agent = VOQL(env, config, seed=seed)
     meter, paces = Meter(task, task.make, time.perf_counter), list[float]()
 
     def watch(agent: VOQL, _: EpisodeSummary) -> bool:

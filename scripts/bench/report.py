@@ -134,12 +134,19 @@ def regret(results: Results) -> str:
 
 
 def band(results: Results) -> str:
-    rows = []
-    for task in suites.REGRET_EPISODES:
-        if records := results.of("regret", task, "default"):
-            holds = np.mean([record["band_holds"] for record in records])
-            rows.append([task, f"{holds:.0%}", f"{median(records, 'band_shrinks_to'):.2f}"])
-    return _table(["Task", "Episodes in which the band holds V*", "Last width ÷ first width"], rows)
+    def cells(records: Sequence[Record]) -> list[str]:
+        if not records:
+            return ["", ""]
+        holds = np.mean([record["band_holds"] for record in records])
+        return [f"{holds:.0%}", f"{median(records, 'band_shrinks_to'):.2f}"]
+
+    known = label(suites.KNOWN_RANGE)
+    rows = [
+        [task, *cells(results.of("regret", task, "default")), *cells(results.of("band", task, known))]
+        for task in suites.REGRET_EPISODES
+    ]
+    header = ["Task", "Episodes in which the band holds V*", "Last width ÷ first width"]
+    return _table([*header, f"Holds, with `{known}`", "Last ÷ first, with it"], rows)
 
 
 def lock_in(results: Results) -> str:

@@ -74,6 +74,8 @@ REGRET_SETTINGS: list[Settings] = [
     *({"weights": "constant", "noise": noise} for noise in (0.005, 0.02, 0.1)),
     NO_SWITCH,
 ]
+KNOWN_RANGE: Settings = {"return_range": (0, 1)}
+"""What the paper assumes. The band is measured with it too, on the tables."""
 LAKE_EPISODES = 2000
 
 GROWTH = {
@@ -165,6 +167,12 @@ def _regret() -> Runs:
                 yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
 
 
+def _band() -> Runs:
+    for name, episodes in REGRET_EPISODES.items():
+        for seed in () if name == "NoisyField" else SEEDS:
+            yield name, label(KNOWN_RANGE), seed, partial(run_regret, name, KNOWN_RANGE, seed, episodes)
+
+
 def _lock_in() -> Runs:
     for seed in SEEDS:
         yield "FrozenLake", "default", seed, partial(run_switches, FIRM_LAKE, seed, LAKE_EPISODES)
@@ -179,7 +187,7 @@ def _costs() -> Runs:
 
 def _parallel() -> Runs:
     task = replace(HARD[PARALLEL], budget=10_000)
-    yield PARALLEL, "default", SEEDS[0], partial(run_parallel, task, SEEDS[0], 60_000)
+    yield from ((PARALLEL, "default", s, partial(run_parallel, task, s, 60_000)) for s in FEW_SEEDS)
 
 
 SUITES: dict[str, Callable[[], Runs]] = {
@@ -192,6 +200,7 @@ SUITES: dict[str, Callable[[], Runs]] = {
     "variants": _variants,
     "ablations": _ablations,
     "regret": _regret,
+    "band": _band,
     "lock-in": _lock_in,
     "costs": _costs,
     "parallel": _parallel,

@@ -1,11 +1,13 @@
 """Acting in numpy against its plain twin in torch, and the deployed policy against `predict`."""
 
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from gymnasium.vector import SyncVectorEnv
 from toy_tasks import Sampler, small
 
 from voql_torch import VOQL
@@ -79,6 +81,16 @@ class Step(torch.nn.Module):
     def forward(self, rows, levels, history, new):
         values = self.policy(rows, levels, history)
         return values, self.policy.remember(history, rows, values.argmax(1), new)
+
+
+def test_a_vector_copies_each_plan_once_however_many_are_played():
+    lengths = (3, 7, 19, 40)
+    envs = SyncVectorEnv([partial(Sampler, SPACES["numbers"], spaces.Discrete(3), n) for n in lengths])
+    agent = VOQL(envs, small(horizon=40, trial_every=1, plan_growth=0.02), seed=0)
+    with patch.object(QuickPlan, "__init__", autospec=True, side_effect=QuickPlan.__init__) as copy:
+        agent.learn(200)
+    plans = [call.args[1] for call in copy.call_args_list]
+    assert len({id(plan) for plan in plans}) == len(plans) > 5
 
 
 @pytest.mark.parametrize("name", ["codes", "all"])

@@ -75,6 +75,13 @@ class Replay:
         """Those decisions, if they are few."""
         return self.rewarded if len(self.rewarded) < RARE * len(self) else self.rewarded[:0]
 
+    @cached_property
+    def surprises(self) -> float:
+        """How much rewards differ after one observation and action: a sum of squares, in reward ranges."""
+        names = self.observation.astype(int) * (self.action.max() + 1) + self.action
+        pairs, rewards = np.unique(names, return_inverse=True)[1], self.reward / (np.ptp(self.reward) or 1)
+        return float(np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum())
+
     def blocks(self, count: int, recent: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The rows of random blocks, (count, BLOCK), and a weight for each.
 

@@ -98,7 +98,7 @@ def earned_trust(replay: Replay) -> float:
     surprising rewards, and the amount of data itself.
     """
     loops = len(replay) - replay.fresh.sum()
-    evidence = max(loops / LOOPS, _surprises(replay) / SURPRISES, len(replay.store.steps) / MANY_STEPS)
+    evidence = max(loops / LOOPS, replay.surprises / SURPRISES, len(replay.store.steps) / MANY_STEPS)
     return float(np.clip(3 * evidence - 2, 0, 1))
 
 
@@ -107,14 +107,7 @@ def needs_history(replay: Replay) -> bool:
 
     So the history waits until there is more data, or a surprise that only the past might explain.
     """
-    return len(replay.store.steps) >= HISTORY_STEPS or _surprises(replay) >= HISTORY_SURPRISES
-
-
-def _surprises(replay: Replay) -> float:
-    """How much rewards differ after the same observation and action: a sum of squares, in reward ranges."""
-    names = replay.observation.astype(int) * (replay.action.max() + 1) + replay.action
-    pairs, rewards = np.unique(names, return_inverse=True)[1], replay.reward / (np.ptp(replay.reward) or 1)
-    return float(np.square(rewards - (np.bincount(pairs, rewards) / np.bincount(pairs))[pairs]).sum())
+    return len(replay.store.steps) >= HISTORY_STEPS or replay.surprises >= HISTORY_SURPRISES
 
 
 def find_recipe(

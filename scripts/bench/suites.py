@@ -31,6 +31,8 @@ VARIANTS: list[tuple[str, Settings]] = [
     ("MultiRoom-N4", NO_SWITCH),
     ("MultiRoom-N4", NO_SWITCH | {"bonus_scale": 10}),
     ("KeyCorridorS3R3", NO_SWITCH | {"bonus_scale": 10}),
+    ("MultiRoom-N4", {"outer_bonus_scale": 0.35}),
+    ("KeyCorridorS3R3", {"outer_bonus_scale": 0.35}),
     ("MountainCar", {"bonus": "ensemble"}),
     ("MultiRoom-N4", {"bonus": "ensemble"}),
 ]
@@ -47,6 +49,7 @@ ABLATIONS: list[tuple[int, Settings, str]] = [
     (3, {"remove_deadline": False}, "KeyCorridor"),
     (4, {"optimistic_prior": False}, "DeepSea-20"),
     (4, {"soft_cap": False}, "CliffWalking"),
+    (4, {"soft_cap": False}, "KeyCorridor"),
     (5, {"second_moment": "optimistic"}, "KeyCorridor"),
     (5, {"weights": "constant"}, "FrozenLake"),
     (6, {"trust": 0}, "MemoryS7"),
@@ -54,9 +57,11 @@ ABLATIONS: list[tuple[int, Settings, str]] = [
     (7, {"trace": 0}, "MountainCar"),
     (8, {"action_scale": 1}, "Acrobot"),
     (8, {"damp_outliers": False}, "Acrobot"),
+    (8, {"damp_outliers": False}, "MountainCar"),
     (9, {"history": False}, "MemoryS7"),
     (10, {"hold": 1}, "PointMaze"),
     (10, {"random_actions": 0}, "PointMaze"),
+    (10, {"random_actions": 0}, "DoorKey-8x8"),
     (11, {"repeat_penalty": 0}, "KeyCorridor"),
     (12, {"trial_every": 0}, "CartPole"),
 ]

@@ -34,11 +34,15 @@ class TableIndex(Fitted):
 
     def forward(self, rows: Tensor) -> Tensor:
         """Each row's place among `keys`, or E if it is not there: (n, ·) -> (n,)."""
+        if self.keys.shape[0] == 0:
+            return rows.new_zeros(rows.shape[0], dtype=torch.long)
+        return self.find(self.hashes((rows.view(torch.int32) if rows.is_floating_point() else rows).long()))
+
+    def find(self, hashes: Tensor) -> Tensor:
+        """The same, from the rows' hashes."""
         size = self.keys.shape[0]
         if size == 0:
-            return rows.new_zeros(rows.shape[0], dtype=torch.long)
-        bits = (rows.view(torch.int32) if rows.is_floating_point() else rows).long()
-        hashes = self.hashes(bits)
+            return torch.zeros_like(hashes)
         places = torch.searchsorted(self.keys, hashes).clamp(max=size - 1)
         return torch.where(self.keys[places] == hashes, places, size)
 

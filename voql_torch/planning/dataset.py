@@ -84,6 +84,9 @@ class Dataset:
             return rows, None
         return rows, self.tensor(self.replay.histories(self._state_step[states])).float()
 
+    def hashes(self, states: Array) -> Tensor:
+        return self.tensor(self.store.observations["key"][self.state_observation[states]])
+
     def allowed(self, states: Array) -> Tensor:
         return self.tensor(self.store.masks["allowed"][self._state_mask[states]])
 

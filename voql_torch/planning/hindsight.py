@@ -42,7 +42,9 @@ def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: floa
     fits = []
     for group, states in enumerate(data.states[:-1]):
         rows, history = data.inputs(states)
-        (dense, estimates), slots, *_ = plan.read(rows, group, history, bonuses=False)
+        (dense, estimates), slots, *_ = plan.read(
+            rows, group, history, bonuses=False, hashes=data.hashes(states)
+        )
         pairs = data.pairs_of(group)
         columns = (data.local_states(group), data.action[pairs], heads[pairs])
         for state, action, head in zip(*(data.tensor(c).split(_CHUNK) for c in columns), strict=True):

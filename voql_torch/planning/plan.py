@@ -79,8 +79,17 @@ class Plan:
     def group_of(self, level: int) -> int:
         return min(self.head_of(level), len(self.groups) - 1)
 
-    def read(self, rows: Tensor, group: int, history: Tensor | None = None, bonuses: bool = True) -> Reading:
-        features, slots = in_chunks(self.features, rows, history), self.index.slots[group, self.index(rows)]
+    def read(
+        self,
+        rows: Tensor,
+        group: int,
+        history: Tensor | None = None,
+        bonuses: bool = True,
+        hashes: Tensor | None = None,
+    ) -> Reading:
+        """Give the rows' `hashes` if they are known, since long rows take time to hash."""
+        places = self.index(rows) if hashes is None else self.index.find(hashes)
+        features, slots = in_chunks(self.features, rows, history), self.index.slots[group, places]
         if not bonuses or self.recipe.trust == 1:
             return Reading(features, slots, None, None)
         widths = torch.stack([width(features.dense, slots) for width in self.groups[group].widths], 1)

@@ -31,8 +31,6 @@ VARIANTS: list[tuple[str, Settings]] = [
     ("MultiRoom-N4", NO_SWITCH),
     ("MultiRoom-N4", NO_SWITCH | {"bonus_scale": 10}),
     ("KeyCorridorS3R3", NO_SWITCH | {"bonus_scale": 10}),
-    ("MultiRoom-N4", {"outer_bonus_scale": 0.35}),
-    ("KeyCorridorS3R3", {"outer_bonus_scale": 0.35}),
     ("MountainCar", {"bonus": "ensemble"}),
     ("MultiRoom-N4", {"bonus": "ensemble"}),
 ]
@@ -192,7 +190,7 @@ def _costs() -> Runs:
 
 def _parallel() -> Runs:
     task = replace(HARD[PARALLEL], budget=10_000)
-    yield from ((PARALLEL, "default", s, partial(run_parallel, task, s, 60_000)) for s in FEW_SEEDS)
+    yield PARALLEL, "default", SEEDS[0], partial(run_parallel, task, SEEDS[0], 60_000)
 
 
 SUITES: dict[str, Callable[[], Runs]] = {

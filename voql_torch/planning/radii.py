@@ -10,7 +10,7 @@ from voql_torch.spaces.problem import Problem
 
 TRUSTED_RIDGE = 2500.0
 """The ridge is multiplied by up to this as the trunk gains trust: its errors are far below the range."""
-CURIOSITY, OUTER_CURIOSITY = 0.05, 1.5
+CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
 """The bonuses are the trunk's novelty value times these, times β_1 and β_2, times the recipe's shortfall."""
 EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.3
 """The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""

@@ -112,7 +112,7 @@ def coverage(results: Results) -> str:
         [name, f"{task.threshold:g}", *solved(results.of("coverage", name, "voql"))]
         for name, task in COVERAGE.items()
     ]
-    return _table_of_those_run(["Task", "Threshold", "Seeds solved", "Steps", "Seconds"], rows)
+    return _table(["Task", "Threshold", "Seeds solved", "Steps", "Seconds"], rows)
 
 
 def variants(results: Results) -> str:
@@ -164,9 +164,7 @@ def ablations(results: Results) -> str:
         returns = (_mean(results.of("ablations", task, label(s)), "return") for s in ({}, settings))
         steps = f"{suites.ABLATION_TASKS[task].budget:,}"
         rows.append([str(number), f"`{label(settings)}`", task, steps, *returns])
-    return _table_of_those_run(
-        ["Departure", "Setting", "Task", "Steps", "The default", "With the setting"], rows
-    )
+    return _table(["Departure", "Setting", "Task", "Steps", "The default", "With the setting"], rows)
 
 
 def growth(results: Results) -> str:
@@ -220,12 +218,6 @@ def _mean(records: Sequence[Record], key: str) -> str:
     error = np.std(values, ddof=1) / len(values) ** 0.5
     digits = 2 if max(map(abs, values)) < 2 else 1
     return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
-
-
-def _table_of_those_run(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    if all("not run" in row for row in rows):
-        return "These have not been run with the current default."
-    return _table(header, rows)
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

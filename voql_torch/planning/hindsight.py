@@ -10,7 +10,7 @@ from voql_torch.core.heads import Head
 from voql_torch.experience.store import Array
 from voql_torch.features.trunks import Output
 from voql_torch.planning.dataset import Dataset
-from voql_torch.planning.plan import Plan
+from voql_torch.planning.plan import Plan, Reading
 from voql_torch.planning.recipe import Recipe
 
 _CHUNK = 512
@@ -41,10 +41,7 @@ def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: floa
     )
     fits = []
     for group, states in enumerate(data.states[:-1]):
-        rows, history = data.inputs(states)
-        (dense, estimates), slots, *_ = plan.read(
-            rows, group, history, bonuses=False, hashes=data.hashes(states)
-        )
+        (dense, estimates), slots, *_ = _read(plan, data, states, group)
         pairs = data.pairs_of(group)
         columns = (data.local_states(group), data.action[pairs], heads[pairs])
         for state, action, head in zip(*(data.tensor(c).split(_CHUNK) for c in columns), strict=True):
@@ -73,11 +70,15 @@ def past_targets(plan: Plan, data: Dataset, recipe: Recipe) -> Array:
         states = data.states[group + 1]
         values = targets.reward.new_zeros(len(states))
         if group + 1 < plan.horizon:
-            rows, history = data.inputs(states)
-            reading = plan.read(rows, plan.group_of(group + 1), history, bonuses=False)
+            reading = _read(plan, data, states, plan.group_of(group + 1))
             greedy = plan.estimate(reading, group + 1).values[:, Head.GREEDY].double()
             values = (
                 greedy.masked_fill(~data.allowed(states), -torch.inf).amax(1).clamp(known.floor, known.cap)
             )
         means.append(targets.mean(values[None])[0])
     return torch.cat(means).cpu().numpy() * (known.span / recipe.value_range.span)
+
+
+def _read(plan: Plan, data: Dataset, states: Array, group: int) -> Reading:
+    rows, history = data.inputs(states)
+    return plan.read(rows, group, history, bonuses=False, hashes=data.hashes(states))

@@ -58,8 +58,6 @@ ABLATIONS: list[tuple[int, Settings, str]] = [
     (8, {"damp_outliers": False}, "MountainCar"),
     (9, {"history": False}, "MemoryS7"),
     (10, {"hold": 1}, "PointMaze"),
-    (10, {"random_actions": 0}, "PointMaze"),
-    (10, {"random_actions": 0}, "DoorKey-8x8"),
     (11, {"repeat_penalty": 0}, "KeyCorridor"),
     (12, {"trial_every": 0}, "CartPole"),
 ]
@@ -190,7 +188,7 @@ def _costs() -> Runs:
 
 def _parallel() -> Runs:
     task = replace(HARD[PARALLEL], budget=10_000)
-    yield PARALLEL, "default", SEEDS[0], partial(run_parallel, task, SEEDS[0], 60_000)
+    yield from ((PARALLEL, "default", seed, partial(run_parallel, task, seed, 60_000)) for seed in FEW_SEEDS)
 
 
 SUITES: dict[str, Callable[[], Runs]] = {

@@ -96,6 +96,8 @@ class Config:
     """With a network, one episode in this many tries the greedy policy. 0 deploys it untried."""
     repeat_penalty: NonNegative = 0.05
     """Subtracted for each useless repeat of an (observation, action) within an episode."""
+    random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
+    """With a trusted trunk, the chance at each decision of holding a random action for a random time."""
 
     # The network.
 

@@ -58,6 +58,8 @@ ABLATIONS: list[tuple[int, Settings, str]] = [
     (8, {"damp_outliers": False}, "MountainCar"),
     (9, {"history": False}, "MemoryS7"),
     (10, {"hold": 1}, "PointMaze"),
+    (10, {"random_actions": 0}, "PointMaze"),
+    (10, {"random_actions": 0}, "MemoryS7"),
     (11, {"repeat_penalty": 0}, "KeyCorridor"),
     (12, {"trial_every": 0}, "CartPole"),
 ]
@@ -94,7 +96,7 @@ def label(settings: Settings) -> str:
 
 
 def _voql() -> Runs:
-    for seed in FEW_SEEDS:
+    for seed in SEEDS[:5]:
         for name, task in TASKS.items():
             most = 3 * task.budget
             yield name, "voql", seed, partial(run_voql, task, {}, seed, min(most, 15_000), most)

@@ -14,7 +14,7 @@ from voql_torch.planning.plan import Plan
 class Episode:
     index: int
     rng: np.random.Generator
-    """Breaks ties."""
+    """Breaks ties, and draws random actions."""
     plan: Plan
     """The plan at its start. A trial keeps to it, and other episodes take up each newer one."""
     state: State
@@ -38,6 +38,8 @@ class Episode:
     """The σ̄ of the pending action, if weights are fixed on arrival."""
     next_history: Array | None = None
     """The memory after the pending action."""
+    wandering: int = 0
+    """For how many more decisions a random action is held."""
     visits: Visits = field(default_factory=Visits)
 
     @property

@@ -20,6 +20,7 @@ from voql_torch.spaces.problem import Problem
 
 TIE = 1e-7
 """Values this close to the best are tied with it."""
+LONGEST_WANDER = 100
 FEWEST_BATCHED = 6
 """From this many episodes on, one pass through torch is faster than one each through numpy."""
 
@@ -121,6 +122,9 @@ class Explorer:
             best[Head.OPTIMISTIC], best[Head.OVER_OPTIMISTIC], episode.threshold
         ):
             episode.switch_level = episode.level
+        repeats = episode.visits.counts.get(episode.state.key)
+        if not episode.trial and self._wanders(plan, episode, repeats):
+            return episode.action
 
         head = Head.OPTIMISTIC if episode.switch_level is None else Head.OVER_OPTIMISTIC
         scores = np.where(
@@ -128,10 +132,26 @@ class Explorer:
             (values if self.config.soft_cap else clipped)[Head.GREEDY if episode.trial else head],
             -np.inf,
         )
-        if (repeats := episode.visits.counts.get(episode.state.key)) is not None:
+        if repeats is not None:
             scores = scores - penalty * repeats
         (ties,) = np.nonzero(scores >= scores.max() - TIE)
         return int(ties[0] if len(ties) == 1 else ties[rng.integers(len(ties))])
+
+    def _wanders(self, plan: Plan, episode: Episode, repeats: Array | None) -> bool:
+        """Now and then holds a random action for a heavy-tailed time, or until it stops leading anywhere new.
+
+        The trunk has no optimism about an action that it has not tried, as the heads have.
+        """
+        rate, rng = self.config.random_actions * plan.recipe.trust, episode.rng
+        if episode.wandering and repeats is None and episode.state.mask[episode.action]:
+            episode.wandering -= 1
+            return True
+        episode.wandering = 0
+        if not rate or rng.random() >= rate:
+            return False
+        episode.action = int(rng.choice(np.flatnonzero(episode.state.mask)))
+        episode.wandering = min(int(rng.zipf(2)), LONGEST_WANDER) - 1
+        return True
 
     def _sigma(self, plan: Plan, episode: Episode, fit: Tensor, values: Tensor, widths: Tensor) -> float:
         """The paper's σ̄ of the chosen pair, from the plan that chose it."""

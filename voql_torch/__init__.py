@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from voql_torch.config import Config
     from voql_torch.errors import VOQLError
     from voql_torch.features import LinearFeatures
-    from voql_torch.training.callbacks import EpisodeSummary, Evaluator
-    from voql_torch.training.evaluation import evaluate
+    from voql_torch.training.callbacks import EpisodeSummary
+    from voql_torch.training.evaluation import Evaluator, evaluate
     from voql_torch.training.voql import VOQL
 
 __version__ = "0.1.0"
@@ -19,7 +19,7 @@ _HOMES = {
     "VOQL": "training.voql",
     "Config": "config",
     "EpisodeSummary": "training.callbacks",
-    "Evaluator": "training.callbacks",
+    "Evaluator": "training.evaluation",
     "LinearFeatures": "features",
     "VOQLError": "errors",
     "evaluate": "training.evaluation",

@@ -32,6 +32,7 @@ PositiveInt = Annotated[int, Range(1)]
 Finite = Annotated[float, Range(ends="()")]
 NonNegative = Annotated[float, Range(0)]
 Positive = Annotated[float, Range(0, ends="()")]
+Share = Annotated[float, Range(0, 1, "[]")]
 
 
 def coerce(name: str, value: Any, kind: Any) -> Any:

@@ -37,7 +37,10 @@ def run(arguments: Sequence[str]) -> int:
         result = evaluate_saved(flags.path, flags.episodes, flags.seed, flags.device, flags.gif)
     data = {"mean_return": result.mean, "std_return": result.std, "episodes": flags.episodes}
     text = f"Mean return {spread(result.mean, result.std)} over {flags.episodes:,} episodes."
+    if result.success_rate is not None:
+        text += f"\nSuccess rate {result.success_rate:.0%}."
     if flags.gif is not None:
         text += f"\nThe first is in {flags.gif}."
-    show(data | {"returns": result.returns, "lengths": result.lengths}, text, flags.json)
+    details = {"success_rate": result.success_rate, "returns": result.returns, "lengths": result.lengths}
+    show(data | details, text, flags.json)
     return 0

@@ -79,16 +79,21 @@ def _seeds(words: Sequence[str]) -> list[int]:
 
 
 def _table(results: Mapping[str, Result]) -> str:
-    returns = defaultdict(list)
+    groups = defaultdict(list)
     for name, result in results.items():
-        returns[name.rpartition("/")[0]].append(result.mean_return)
-    if not returns:
+        groups[name.rpartition("/")[0]].append(result)
+    if not groups:
         return ""
-    width = max(map(len, returns))
+    width = max(map(len, groups))
     lines = [f"{'':<{width}}  runs  evaluation return: interquartile mean [95% interval]"]
-    for name, values in returns.items():
-        low, high = bootstrap_interval(values)
-        lines.append(
-            f"{name:<{width}}  {len(values):>4}  {interquartile_mean(values):.4g} [{low:.4g}, {high:.4g}]"
-        )
+    for name, runs in groups.items():
+        line = f"{name:<{width}}  {len(runs):>4}  {_summary([run.mean_return for run in runs])}"
+        if any(run.success_rate is not None for run in runs):
+            line += f"  success rate {_summary([run.success_rate or 0.0 for run in runs])}"
+        lines.append(line)
     return "\n".join(lines) + "\n"
+
+
+def _summary(values: Sequence[float]) -> str:
+    low, high = bootstrap_interval(values)
+    return f"{interquartile_mean(values):.4g} [{low:.4g}, {high:.4g}]"

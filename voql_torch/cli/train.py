@@ -27,6 +27,7 @@ Most runs need only these flags:
   --seed N             Decides every random draw (default 0)
   --out DIR            The run's folder (default: a new one under ./runs)
   --target-return X    Stop once an evaluation's mean return reaches this
+  --target-success X   Stop once an evaluation's success rate reaches this, from 0 to 1
   --eval-every N       Steps between evaluations, or 0 for none (default {Schedule().eval_every:,})
   --horizon N          Cut episodes here (default: the environment's time limit)
   --bonus-scale X      Raise it to explore more, and lower it to explore less
@@ -82,12 +83,15 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def summarise(folder: RunFolder, result: Result, as_json: bool) -> None:
-    env, path = folder.settings().env, quoted(folder.path)
-    ending = ", and reached the target return" if result.reached_target else ""
+    settings = folder.settings()
+    env, path = settings.env, quoted(folder.path)
+    target = " or ".join(name.removeprefix("target_") for name in settings.schedule.targets)
+    ending = f", and reached the target {target or 'return'}" if result.reached_target else ""
+    success = "" if result.success_rate is None else f"Success rate       {result.success_rate:.0%}\n"
     text = (
         f"Trained on {env} for {result.steps:,} steps in {result.episodes:,} episodes{ending}.\n"
         f"Evaluation return  {spread(result.mean_return, result.std_return)}\n"
-        f"Run folder         {path}\n"
+        f"{success}Run folder         {path}\n"
         f"TensorBoard        {_tensorboard()} --logdir {path} --host 127.0.0.1"
     )
     if result.outlook in _OUTLOOKS:

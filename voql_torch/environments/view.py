@@ -3,6 +3,7 @@
 import copy
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -20,6 +21,7 @@ AnyEnv = gym.Env[Any, Any] | VectorEnv[Any, Any, Any]
 Info = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 """A vector's is a dict of batches or, under DictInfoToList, a list of dicts."""
 _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_episode_length", "horizon")
+_SUCCESS_NAMES = ("is_success", "success")
 _PROBES = 16
 
 
@@ -86,6 +88,17 @@ class Environments:
         """Whether `info` says that an ending was only the time limit."""
         final = self.entry(info, "final_info", member) or {}
         return bool(final.get(adapters.TIMED_OUT) or self.entry(info, adapters.TIMED_OUT, member))
+
+    def success(self, info: Info, member: int) -> bool | None:
+        """What the `info` of an episode's last step says of its success, if anything."""
+        final = self.entry(info, "final_info", member) if self.autoreset == "SameStep" else None
+        for name in _SUCCESS_NAMES:
+            value = self.entry(info, name, member) if final is None else final.get(name)
+            with suppress(TypeError, ValueError, RuntimeError):
+                flag = np.asarray(value)
+                if flag.size == 1 and flag.dtype.kind in "biuf" and np.isfinite(flag).all():
+                    return bool(flag.item())
+        return None
 
     def reset(self, seed: int, actions: Actions) -> tuple[Any, Info]:
         """Resets every member."""

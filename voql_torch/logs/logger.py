@@ -18,12 +18,10 @@ from voql_torch.logs.animation import animation
 from voql_torch.logs.budget import Job
 from voql_torch.logs.events import EventFile, rewind
 from voql_torch.logs.pictures import pictures
-from voql_torch.logs.records import EpisodeRecord, PlanRecord, RunRecord
+from voql_torch.logs.records import WINDOW, EpisodeRecord, PlanRecord, RunRecord, success_rate
 
 INTERVAL, EARLY_INTERVAL, EARLY_STEPS = 500, 200, 2000
 """Means are written at the first episode's end after each multiple of the interval, in steps."""
-WINDOW = 100
-"""The episodes in a running mean, as in Stable-Baselines3."""
 PLAN_GROWTH = 1.1
 """A plan is described once it has this many times the data of the last one described."""
 BATCH_SECONDS = 0.2
@@ -56,6 +54,10 @@ class Logger:
         self._returns, self._lengths = (
             deque(past.values(tag), WINDOW) for tag in ("rollout/ep_return", "rollout/ep_length")
         )
+        reported = {step: bool(value) for step, value in past.curves.get("rollout/ep_success", [])}
+        self._successes = deque(
+            (reported.get(step) for step, _ in past.curves.get("rollout/ep_return", [])), WINDOW
+        )
         self._regret = (past.values("regret/cumulative") or [0.0])[-1]
         self._switches = past.curves.get("switch/level", [])
         self._values: list[Mapping[str, float]] = []
@@ -71,8 +73,11 @@ class Logger:
         self._ended = step
         self._returns.append(episode.total_reward)
         self._lengths.append(episode.length)
+        self._successes.append(episode.success)
         self._values.append({**episode.start_values, "achieved": episode.discounted})
         values = {"rollout/ep_return": episode.total_reward, "rollout/ep_length": episode.length}
+        if episode.success is not None:
+            values["rollout/ep_success"] = float(episode.success)
         if episode.switch_level is not None:
             self._switches.append((step, episode.switch_level))
             values["switch/level"] = episode.switch_level
@@ -86,12 +91,16 @@ class Logger:
         elif time.perf_counter() - self._written > BATCH_SECONDS:
             self._write()
 
-    def evaluation(self, returns: Sequence[float], lengths: Sequence[int]) -> None:
+    def evaluation(
+        self, returns: Sequence[float], lengths: Sequence[int], success: float | None = None
+    ) -> None:
         values = {
             "eval/mean_reward": float(np.mean(returns)),
             "eval/std_reward": float(np.std(returns)),
             "eval/mean_ep_length": fmean(lengths),
         }
+        if success is not None:
+            values["eval/success_rate"] = success
         self._waiting.append((self._run.status().steps, values))
         self._write()
 
@@ -140,6 +149,8 @@ class Logger:
                 "plan/shortfall": status.shortfall,
                 "plan/buffer_steps": status.buffer_steps,
             }
+            if (rate := success_rate(self._successes)) is not None:
+                values["rollout/success_rate"] = rate
             self._values = []
         # Less data than before means that the agent has started afresh.
         self._planned *= status.planned >= self._planned

@@ -1,6 +1,6 @@
 """All that the log knows of a run: numbers and arrays, and functions for those that are costly to get."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+WINDOW = 100
+"""The episodes in a running mean, as in Stable-Baselines3."""
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,14 @@ class EpisodeRecord:
     """Each value head at the first state, by name."""
     switch_level: int | None
     regret: float | None
+    success: bool | None = None
+
+
+def success_rate(outcomes: Collection[bool | None]) -> float | None:
+    """None if no episode reported. Otherwise one that did not has failed: some tasks report only success."""
+    if all(outcome is None for outcome in outcomes):
+        return None
+    return sum(map(bool, outcomes)) / len(outcomes)
 
 
 @dataclass(frozen=True)

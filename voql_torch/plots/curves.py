@@ -21,6 +21,7 @@ from voql_torch.runs.statistics import Floats, bootstrap_interval, interquartile
 METRICS = {
     "training return": "rollout/ep_rew_mean",
     "evaluation return": "eval/mean_reward",
+    "evaluation success rate": "eval/success_rate",
     "cumulative regret": "regret/cumulative",
 }
 _POINTS = 100

@@ -28,10 +28,12 @@ class Result:
     std_return: float
     outlook: str | None = None
     """If it ended unsolved: "unrewarded", "early", "improving" or "flat"."""
+    success_rate: float | None = None
+    """If the environment reports success."""
 
     def completes(self, settings: RunSettings) -> bool:
         schedule = settings.schedule
-        return self.steps >= schedule.steps or (self.reached_target and schedule.target_return is not None)
+        return self.steps >= schedule.steps or (self.reached_target and bool(schedule.targets))
 
 
 class RunFolder:

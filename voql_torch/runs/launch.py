@@ -47,7 +47,7 @@ def resume(
         if more_steps is not None:
             changes["steps"] = _saved_steps(folder) + more_steps
             if result is not None and result.reached_target:
-                changes["target_return"] = None
+                changes |= dict.fromkeys(settings.schedule.targets)
         return _train(folder, settings.changed(changes), progress)
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import tomli_w
 
 from voql_torch import __version__
-from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, check_keys, coerce
+from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, Share, check_keys, coerce
 from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.errors import VOQLError
 
@@ -36,6 +36,8 @@ class Schedule:
     """Train for whole episodes, at least this many steps."""
     target_return: Finite | None = None
     """Stop once an evaluation's mean return reaches this."""
+    target_success: Share | None = None
+    """Stop once an evaluation's success rate reaches this, from 0 to 1."""
     eval_every: Count = 2500
     """Steps between evaluations. 0 leaves only the closing one."""
     eval_episodes: PositiveInt = 10
@@ -52,8 +54,13 @@ class Schedule:
     def __post_init__(self) -> None:
         for item in fields(self):
             object.__setattr__(self, item.name, coerce(item.name, getattr(self, item.name), item.type))
-        if self.target_return is not None and not self.eval_every:
-            raise VOQLError("target_return needs evaluations: set eval_every above 0")
+        if self.targets and not self.eval_every:
+            raise VOQLError(f"{self.targets[0]} needs evaluations: set eval_every above 0")
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of those that are set."""
+        return [name for name in ("target_return", "target_success") if getattr(self, name) is not None]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,12 +15,12 @@ from voql_torch.environments.registry import made_with, make_env
 from voql_torch.errors import VOQLError, warn
 from voql_torch.measures.regret import has_model
 from voql_torch.runs.folder import Result, RunFolder
-from voql_torch.runs.outlook import outlook
-from voql_torch.runs.settings import RunSettings
+from voql_torch.runs.outlook import SOLVED_SUCCESS, outlook, unsolved_outlook
+from voql_torch.runs.settings import RunSettings, Schedule
 from voql_torch.runs.signals import Interrupted, StopRequest, deferred_signals
 from voql_torch.system import quoted
-from voql_torch.training.callbacks import EpisodeSummary, Evaluator
-from voql_torch.training.evaluation import Evaluation, evaluate
+from voql_torch.training.callbacks import EpisodeSummary
+from voql_torch.training.evaluation import Evaluation, Evaluator, evaluate
 from voql_torch.training.saving import Saved
 from voql_torch.training.voql import VOQL
 
@@ -44,7 +44,11 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
             copies = gym.vector.SyncVectorEnv([new_env] * min(schedule.eval_episodes, _EVALUATION_BATCH))
             stack.callback(copies.close)
             evaluator = Evaluator(
-                copies, schedule.eval_every, schedule.eval_episodes, target_return=schedule.target_return
+                copies,
+                schedule.eval_every,
+                schedule.eval_episodes,
+                target_return=schedule.target_return,
+                target_success=schedule.target_success,
             )
         keeper = _Keeper(folder, schedule.checkpoint_seconds, evaluator, request)
         if agent.num_timesteps < schedule.steps:
@@ -56,14 +60,17 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
 
         closing_evaluation = evaluate(agent, stack.enter_context(closing(new_env())))
         if agent.logger is not None:
-            agent.logger.evaluation(closing_evaluation.returns, closing_evaluation.lengths)
+            agent.logger.evaluation(
+                closing_evaluation.returns, closing_evaluation.lengths, closing_evaluation.success_rate
+            )
         result = Result(
             agent.num_timesteps,
             agent.learner.tally.episodes,
             keeper.reached_target,
             closing_evaluation.mean,
             closing_evaluation.std,
-            None if keeper.reached_target else _outlook(agent, closing_evaluation, schedule.target_return),
+            None if keeper.reached_target else _outlook(agent, closing_evaluation, schedule),
+            closing_evaluation.success_rate,
         )
         folder.write_result(result)
         return result
@@ -98,13 +105,27 @@ class _Keeper:
         return False
 
 
-def _outlook(agent: VOQL, evaluation: Evaluation, target: float | None) -> str | None:
-    """The goal is the user's target, or the registry's threshold, or nearly the best that a model allows."""
-    goal = getattr(agent.env.spec, "reward_threshold", None) if target is None else target
+def _outlook(agent: VOQL, evaluation: Evaluation, schedule: Schedule) -> str | None:
+    """Judged by the user's targets, the registry's threshold, success, or the best that a model allows."""
+    journal, rate, goal, wanted = (
+        agent.journal,
+        evaluation.success_rate,
+        schedule.target_return,
+        schedule.target_success,
+    )
+    if goal is None and (wanted is None or rate is None):
+        goal = getattr(agent.env.spec, "reward_threshold", None)
+    if goal is None and wanted is None:
+        wanted = SOLVED_SUCCESS
+    if rate is not None and wanted is not None:
+        if rate >= wanted:
+            return None
+        if goal is None:
+            return unsolved_outlook(journal.lengths, journal.returns, rate)
     if goal is None and has_model(agent.envs):
         best = agent.env.unwrapped.model.optimal_return()
         goal = best - 0.1 * abs(best) - 2 * evaluation.std / len(evaluation.returns) ** 0.5
-    return outlook(agent.journal.lengths, agent.journal.returns, evaluation.returns, goal)
+    return outlook(journal.lengths, journal.returns, evaluation.returns, goal)
 
 
 def _open_agent(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> VOQL:

@@ -1,6 +1,6 @@
 """Checks on what `VOQL` is given."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,6 @@ from torch import nn
 from voql_torch.bonus import BonusOracle
 from voql_torch.errors import VOQLError
 from voql_torch.features import LinearFeatures
-from voql_torch.training.callbacks import Callback
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def find_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def callbacks_of(given: Any) -> list[Callback]:
+def callbacks_of(given: Any) -> list[Callable[..., Any]]:
     callbacks = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
     for callback in callbacks:
         if isinstance(callback, type) or not callable(callback):

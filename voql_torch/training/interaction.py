@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from voql_torch.errors import VOQLError, warn
 from voql_torch.experience.store import Array
 from voql_torch.measures.regret import Regret, has_model
 from voql_torch.shield import shielded
+
+
+class Ended(NamedTuple):
+    episode: Episode
+    success: bool | None
 
 
 class Interaction:
@@ -65,7 +70,7 @@ class Interaction:
         truncated: Any,
         info: Info,
         cut: float = math.inf,
-    ) -> list[Episode]:
+    ) -> list[Ended]:
         """Returns the episodes that ended, or that reached `cut` steps. A refused step is not stored."""
         if not self._acted:
             raise VOQLError("observe needs an action to follow: call act first, once for each step")
@@ -103,7 +108,7 @@ class Interaction:
             final = self.endings.terminated(reported, episode.level + 1, self._trails[i], row, rewards[i])
             self.learner.record(episode, rewards[i], row, None if final else mask, final, over)
             if over:
-                ended.append(episode)
+                ended.append(Ended(episode, envs.success(info, i)))
                 self.episodes[i] = None
                 self._check_ending(episode, done)
                 if envs.autoreset == "NextStep":

@@ -4,12 +4,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from voql_torch.acting.episode import Episode
 from voql_torch.seeding import derive
-from voql_torch.training.interaction import Interaction
+from voql_torch.training.interaction import Ended, Interaction
 
 
-def play(interaction: Interaction) -> Generator[list[Episode], None, None]:
+def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
     """Trains until it is closed, and yields whenever episodes end.
 
     A single environment is reset with a seed from the run's seed and the episode's index, so training

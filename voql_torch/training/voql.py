@@ -3,7 +3,8 @@
 import copy
 import pickle
 import secrets
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,7 +14,6 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from voql_torch import checkpoint
-from voql_torch.acting.episode import Episode
 from voql_torch.acting.learner import Learner
 from voql_torch.acting.policy import Policy
 from voql_torch.bonus import BonusOracle
@@ -23,14 +23,14 @@ from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import VOQLError, warn
 from voql_torch.features import LinearFeatures
-from voql_torch.logs.records import PlanRecord
+from voql_torch.logs.records import WINDOW, PlanRecord, success_rate
 from voql_torch.measures.plans import plan_record
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
 from voql_torch.training import prediction, records, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
-from voql_torch.training.callbacks import Callback, EpisodeSummary
-from voql_torch.training.interaction import Interaction
+from voql_torch.training.callbacks import EpisodeSummary
+from voql_torch.training.interaction import Ended, Interaction
 from voql_torch.training.journal import Journal, environment_text, settings_text
 from voql_torch.training.loop import play
 from voql_torch.training.saving import PathLike
@@ -38,6 +38,9 @@ from voql_torch.training.stateless import StateWatch
 
 if TYPE_CHECKING:
     from voql_torch.logs.logger import Logger
+
+Callback = Callable[["VOQL", EpisodeSummary], bool | None]
+"""Called after each episode. Returning True stops `learn`."""
 
 
 class VOQL:
@@ -110,7 +113,9 @@ class VOQL:
         if folder is not None:
             from voql_torch.logs.logger import Logger
 
-            self.logger = Logger(records.run_record(self, loaded), folder)
+            self.logger = Logger(
+                records.run_record(self.interaction, self.journal, self.predict, loaded), folder
+            )
 
     def _plan_record(self) -> PlanRecord | None:
         """For `voql_torch.logs.eluder_curve`."""
@@ -152,6 +157,7 @@ class VOQL:
         """
         steps = coerce("total_timesteps", total_timesteps, Count)
         callbacks, start, stop = callbacks_of(callback), self.num_timesteps, False
+        successes: deque[bool | None] = deque(maxlen=WINDOW)
         with ExitStack() as stack:
             if self.logger is not None:
                 stack.callback(self.logger.flush)
@@ -160,10 +166,14 @@ class VOQL:
             bar = stack.enter_context(tqdm(total=steps, unit="step")) if progress_bar else None
             while self.num_timesteps < start + steps and not stop:
                 for summary in self._report(next(episodes)):
+                    successes.append(summary.success)
                     results = [function(self, summary) for function in callbacks]
                     stop |= any(isinstance(result, bool | np.bool_) and result for result in results)
                 if bar is not None:
-                    bar.set_postfix(episode_return=f"{summary.total_reward:.4g}", refresh=False)
+                    shown = {"episode_return": f"{summary.total_reward:.4g}"}
+                    if (rate := success_rate(successes)) is not None:
+                        shown["success_rate"] = f"{rate:.2f}"
+                    bar.set_postfix(shown, refresh=False)
                     bar.update(min(steps, self.num_timesteps - start) - bar.n)
         if self.learner.tally.episodes <= self.envs.count and not stop:
             warn(f"a budget of {steps:,} steps is too small: no episode has been played with a plan yet")
@@ -297,9 +307,9 @@ class VOQL:
         self.envs.close()
 
     @shielded
-    def _report(self, ended: list[Episode]) -> list[EpisodeSummary]:
+    def _report(self, ended: list[Ended]) -> list[EpisodeSummary]:
         summaries, meter = [], self.interaction.regret
-        for episode in ended:
+        for episode, success in ended:
             self.journal.add(episode.level, episode.total)
             regret = None if meter is None else meter.of(episode)
             summaries.append(
@@ -311,8 +321,9 @@ class VOQL:
                     episode.trial,
                     episode.switch_level,
                     regret,
+                    success,
                 )
             )
             if self.logger is not None:
-                self.logger.episode(records.episode_record(episode, summaries[-1].regret))
+                self.logger.episode(records.episode_record(episode, summaries[-1].regret, success))
         return summaries

@@ -1,7 +1,12 @@
 """Argument checks whose messages name the argument and its range."""
 
 import math
+from contextlib import suppress
 from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
@@ -28,3 +33,12 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_vector(name: str, value: Any, size: int) -> NDArray[np.float64]:
+    """Return `value` as an array if it holds `size` finite numbers."""
+    with suppress(TypeError, ValueError):
+        vector = np.asarray(value, np.float64)
+        if vector.shape == (size,) and np.isfinite(vector).all():
+            return vector
+    raise ValueError(f"{name} must be {size} finite numbers, got {value!r}")

@@ -95,17 +95,17 @@ class ModelEnv(gymnasium.Env[Any, Any]):
         return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
 
     def _checked_state(self, state: object, name: str = "state") -> int:
-        return _checked_index(name, state, self.model.states)
+        return checked_index(name, state, self.model.states)
 
     def _checked_action(self, action: object) -> int:
-        return _checked_index("action", action, self.model.actions)
+        return checked_index("action", action, self.model.actions)
 
     def _checked_level(self, level: object) -> int:
-        return _checked_index("level", level, self.horizon)
+        return checked_index("level", level, self.horizon)
 
 
-def _checked_index(name: str, value: object, count: int) -> int:
-    # `Discrete` contains 0-dimensional arrays too.
+def checked_index(name: str, value: object, count: int) -> int:
+    """Return `value` as an int if `Discrete(count)` contains it, as it does 0-dimensional arrays."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     return check_integer(name, value, 0, count - 1)

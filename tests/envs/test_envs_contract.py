@@ -10,7 +10,6 @@ import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
 import voql_envs
-from voql_envs.registration import ENTRY_POINTS
 
 CASES = [
     ("DeepSea", {"size": 4}),
@@ -21,7 +20,10 @@ CASES = [
     ("NoisyCorridor", {"length": 1}),
     ("LowerBound", {"episodes": 30}),
     ("NoisyField", {"places": 6}),
+    ("RandomMDP", {"observation": "discrete"}),
+    ("RandomMDP", {"layout_seed": 1, "observation": "noisy"}),
 ]
+WITHOUT_MODELS = ["Arm", "LoudYard", "Putt"]
 each_case = pytest.mark.parametrize(("name", "kwargs"), CASES)
 
 
@@ -41,16 +43,20 @@ def play(env, seed, episodes=20):
     return steps
 
 
-@pytest.mark.parametrize(("name", "kwargs"), [*CASES, *((name, {}) for name, _ in CASES[1:])])
+@pytest.mark.parametrize(
+    ("name", "kwargs"),
+    [*CASES, *((name, {}) for name in voql_envs.__all__ if f"voql/{name}-v0" in gymnasium.registry)],
+)
 def test_gymnasium_checker_has_no_complaint(name, kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", ".*infinity")  # The lock's Gaussian noise is unbounded.
+        warnings.filterwarnings("ignore", ".*infinity")  # Some observations are unbounded.
         check_env(make(name, **kwargs))
 
 
 def test_every_id_is_covered_and_registering_again_is_silent():
-    assert {f"voql/{name}-v0" for name, _ in CASES} == set(ENTRY_POINTS)
+    registered = {spec.name for spec in gymnasium.registry.values() if spec.namespace == "voql"}
+    assert {*WITHOUT_MODELS, *(name for name, _ in CASES)} == registered
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         voql_envs.register()
@@ -85,7 +91,7 @@ def test_copies_continue_alike(name, kwargs):
 def test_episodes_end_at_a_terminal_state_or_the_horizon(name, kwargs):
     env = make(name, **kwargs)
     env.action_space.seed(0)
-    assert env.deterministic_observations == (name != "CombinationLock")
+    assert env.deterministic_observations == (name != "CombinationLock" and "noisy" not in kwargs.values())
     for seed in range(10):
         env.reset(seed=seed)
         for steps in range(1, env.horizon + 1):
@@ -147,6 +153,10 @@ def test_pictures_follow_the_state_and_keep_their_size(name):
 @pytest.mark.parametrize(
     ("name", "argument", "value"),
     [
+        ("Arm", "joints", 0),
+        ("LoudYard", "noise", -1),
+        ("RandomMDP", "layout_seed", -1),
+        ("RandomMDP", "observation", "pixels"),
         ("DeepSea", "size", 1),
         ("DeepSea", "size", 2.5),
         ("DeepSea", "stochastic", "false"),

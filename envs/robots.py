@@ -22,7 +22,7 @@ _SPREAD = 2.0
 _GREEN, _HOLE = 0.6, 0.1
 
 
-class Arm(gymnasium.Env[Observation, Any]):
+class Arm(gymnasium.Env[Any, Any]):
     """An arm of length 1 must bring its tip within 0.07 of a goal, and keep it there.
 
     It follows gymnasium-robotics' `GoalEnv`. An action in [-1, 1] turns each joint, and is clipped to that

@@ -1,74 +1,110 @@
-"""VOQL's runs. Each returns a JSON-ready record."""
+"""VOQL's runs. Each takes Config's settings and a seed, and returns a JSON-ready record."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
-from unittest.mock import patch
+from functools import cache
+from typing import Any, SupportsFloat
+from unittest.mock import Mock, patch
 
+import gymnasium as gym
 import numpy as np
 
+from bench import demonstrations
 from bench.measure import Meter
-from bench.tasks import NOISY, Task
+from bench.results import Record
+from bench.tasks import NOISY, RANDOM_MDP, Task
 from voql_torch import VOQL, Config, EpisodeSummary
-from voql_torch.acting.episode import Episode
-from voql_torch.core.heads import Head
+from voql_torch.measures.plans import status
+
+Settings = dict[str, Any]
 
 
-def run_voql(task: Task, settings: dict[str, Any], seed: int, least: int, most: int) -> dict[str, Any]:
-    """Trains for `least` steps, and then until the task is solved or there have been `most`.
+def make_config(settings: Settings) -> Config:
+    """Refuses a retired setting, whose row would only repeat the default's."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FutureWarning)
+        return Config(**settings)
 
-    The record's "at_least" is the steps, seconds and return of a whole evaluation after `least` steps.
+
+def run_voql(
+    task: Task, most: int, settings: Settings, seed: int, marks: Sequence[int] = (), verbose: bool = False
+) -> Record:
+    """Trains until the task is solved, or for `most` steps. With none, it learns from demonstrations alone.
+
+    Given `marks`, it evaluates after those numbers of steps only, and goes on once the task is solved.
     """
-    agent = VOQL(task.make(), Config(**settings), seed=seed)
-    meter, marks = Meter(task, task.make), list[tuple[int, float, float]]()
-    meter.due = min(meter.due, max(2000, least / 10))
+    logged = [] if task.player is None else list(demonstrations.play(task.make(), *task.player, seed))
+    agent = VOQL(task.make(), make_config(settings), seed=seed, exact_regret=False)
+    meter = Meter(task, task.make, verbose)
+    meter.due = min(meter.due, max(2000, min(task.budget, 200_000) / 10))
+    for episode in logged:
+        agent.add_episode(*episode)
 
     def watch(agent: VOQL, episode: EpisodeSummary) -> bool:
-        mark = not marks and episode.steps >= least
-        if mark or episode.steps >= min(meter.due, most):
-            meter.record(episode.steps, agent.predict, whole=mark)
-        if mark:
-            marks.append(meter.curve[-1])
-        return bool(marks) and meter.solved_at() is not None
+        if episode.steps >= min(meter.due, most):
+            meter.record(episode.steps, agent.predict, whole=episode.steps >= most)
+        return meter.solved_at() is not None
 
-    agent.learn(most, callback=watch)
-    return meter.result() | {"at_least": marks[0]}
-
-
-def run_ablation(task: Task, settings: dict[str, Any], seed: int) -> dict[str, Any]:
-    """The mean of three whole evaluations up to the task's budget, since one may meet a poor plan."""
-    agent, meter = VOQL(task.make(), Config(**settings), seed=seed), Meter(task, task.make)
-    for share in (0.7, 0.85, 1.0):
-        agent.learn(max(1, round(share * task.budget) - agent.num_timesteps))
+    if not most:
+        agent.learn_offline()
+        meter.record(0, agent.predict, whole=True)
+    elif not marks:
+        agent.learn(most, callback=watch)
+    for mark in marks if most else ():
+        agent.learn(max(0, mark - agent.num_timesteps))
         meter.record(agent.num_timesteps, agent.predict, whole=True)
-    return {"return": float(np.mean([score for _, _, score in meter.curve]))}
+    return meter.result()
 
 
-def run_regret(name: str, settings: dict[str, Any], seed: int, episodes: int) -> dict[str, Any]:
+class PayAdvantage(gym.Wrapper[Any, Any, Any, Any]):
+    """Pays Q* − V*. An episode's sum has the policy's return less the best as its mean, and little noise."""
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        env: Any = self.unwrapped
+        values = env.model.optimal_q()[env.level, env.state]
+        observation, _, terminated, truncated, info = self.env.step(action)
+        return observation, values[action] - values.max(), terminated, truncated, info
+
+
+def run_random_mdp(settings: Settings, seed: int, steps: int = RANDOM_MDP.budget) -> Record:
+    """How far the deployed policy is from the best, as a share of the range of returns of the seed's MDP."""
+    task = replace(RANDOM_MDP, kwargs={"layout_seed": seed})
+    agent = VOQL(task.make(), make_config(settings), seed=seed, exact_regret=False)
+    meter = Meter(task, replace(task, wrapper=PayAdvantage).make)
+    meter.record(agent.learn(steps).num_timesteps, agent.predict, whole=True)
+    env: Any = meter.envs[0].unwrapped
+    _, seconds, advantage = meter.curve[-1]
+    gap = abs(advantage) / (env.best_return() - env.worst_return())
+    return {"gap": gap, "seconds": seconds, "traits": vars(env.traits)}
+
+
+def run_regret(name: str, episodes: int, settings: Settings, seed: int) -> Record:
     """Total exact regret, and how well the band f_−2 to f_2 holds V*. The seed sets the layout too."""
     task = NOISY[name]
     layout = {} if name == "RiverSwim" else {"layout_seed": seed}
     env: Any = replace(task, kwargs=task.kwargs | layout).make()
-    agent, regrets = VOQL(env, Config(**settings), seed=seed), list[float]()
-    model, begin = env.unwrapped.model, agent.learner.begin
-    playing: list[tuple[Episode, int]] = []
+    agent, inner = VOQL(env, make_config(settings), seed=seed), env.unwrapped
+    optimal = cache(lambda discount: optimal_values(inner.model, discount))
+    step, starts, regrets = inner.step, list[int](), list[float]()
     bands: list[tuple[float, float, float]] = []
-    optimal: dict[float, Any] = {}
+    # TensorBoard has only the band's means, so this takes each episode's as it is handed to the log.
+    agent.logger = logger = Mock()
 
-    def noting_begin(*arguments: Any) -> Episode:
-        playing[:] = [(begin(*arguments), env.unwrapped.state)]
-        return playing[0][0]
+    def noting_step(action: Any) -> Any:
+        if inner.level == 0:
+            starts.append(inner.state)
+        return step(action)
 
     def watch(agent: VOQL, summary: EpisodeSummary) -> bool:
-        ((episode, start),) = playing
-        if (discount := episode.plan.recipe.discount) not in optimal:
-            optimal[discount] = optimal_values(model, discount)
-        values = episode.start_values
-        bands.append((values[Head.OVER_PESSIMISTIC], optimal[discount][start], values[Head.OVER_OPTIMISTIC]))
+        values = logger.episode.call_args.args[0].start_values
+        true = optimal(status(agent.learner).discount)[starts[-1]]
+        bands.append((values["over_pessimistic"], true, values["over_optimistic"]))
         regrets.append(summary.regret or 0.0)
         return len(regrets) == episodes
 
-    with patch.object(agent.learner, "begin", noting_begin):
-        agent.learn(episodes * model.horizon, callback=watch)
+    with patch.object(inner, "step", noting_step):
+        agent.learn(episodes * inner.model.horizon, callback=watch)
     low, true, high = np.transpose(bands)
     return {
         "regret": sum(regrets),
@@ -83,16 +119,3 @@ def optimal_values(model: Any, discount: float) -> Any:
     for level in reversed(range(model.horizon)):
         values = model.backup(level, discount * values).max(1)
     return values
-
-
-def run_switches(task: Task, seed: int, episodes: int) -> dict[str, Any]:
-    """How many episodes switch, and the number of the last that does."""
-    switched: list[int] = []
-
-    def watch(agent: VOQL, episode: EpisodeSummary) -> bool:
-        if episode.switch_level is not None:
-            switched.append(episode.index + 1)
-        return episode.index + 1 == episodes
-
-    VOQL(task.make(), seed=seed).learn(10**9, callback=watch)
-    return {"switches": len(switched), "last_switch": max(switched, default=0)}

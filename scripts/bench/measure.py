@@ -1,9 +1,11 @@
 """One evaluation protocol and one clock, for VOQL and its peers alike."""
 
+import platform
 import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -25,30 +27,35 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def processor() -> str:
+    """The name of this machine's."""
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor() or platform.machine())
+
+
 class Meter:
     """Evaluates a learner whenever its steps have grown by a fifth, and keeps that off the clock.
 
     Seconds are the process's CPU time. With one thread that is the wall time on an idle machine.
     """
 
-    def __init__(
-        self,
-        task: Task,
-        make_env: Callable[[], gym.Env[Any, Any]],
-        clock: Callable[[], float] = time.process_time,
-    ) -> None:
-        self.task, self.clock = task, clock
+    def __init__(self, task: Task, make_env: Callable[[], gym.Env[Any, Any]], verbose: bool = False) -> None:
+        self.task, self.verbose = task, verbose
         self.envs = [make_env() for _ in range(min(100, max(1, task.episodes // 5)))]
         self.curve: list[tuple[int, float, float]] = []
         self.due = task.budget / 5
-        self._zero = clock()
+        self._zero = time.process_time()
 
     def record(self, steps: int, predict: Predict, whole: bool = False) -> None:
         """Unless it must be `whole`, an evaluation that is far below the threshold ends early."""
-        now = self.clock()
+        now = time.process_time()
         self.curve.append((steps, now - self._zero, self._evaluate(predict, whole)))
         self.due = steps * GROWTH
-        self._zero += self.clock() - now
+        if self.verbose:
+            print("{:>9,} steps {:7.1f} s {:9.4g}".format(*self.curve[-1]), flush=True)
+        self._zero += time.process_time() - now
 
     def solved_at(self) -> int | None:
         """The first of three evaluations in a row at the threshold or above."""
@@ -62,6 +69,7 @@ class Meter:
             "solved_seconds": None if first is None else self.curve[first][1],
             "final_return": self.curve[-1][2],
             "peak_mb": peak_mb(),
+            "processor": processor(),
             "curve": self.curve,
         }
 
@@ -82,12 +90,16 @@ class Meter:
             going = []
             for place, i in enumerate(running):
                 action = actions[place] if np.ndim(actions[place]) else int(actions[place])
-                observations[i], reward, terminated, truncated, _ = self.envs[i].step(action)
-                returns[i] += float(reward)
+                observations[i], reward, terminated, truncated, info = self.envs[i].step(action)
+                returns[i] = float(_success(info)) if self.task.by_success else returns[i] + float(reward)
                 if not (terminated or truncated):
                     going.append(place)
             running, state = [running[place] for place in going], _of_episodes(state, going)
         return returns
+
+
+def _success(info: dict[str, Any]) -> bool:
+    return bool(info["is_success"] if "is_success" in info else info["success"])
 
 
 def _of_episodes(state: Any, places: list[int]) -> Any:

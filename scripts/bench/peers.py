@@ -1,5 +1,6 @@
 """Stable-Baselines3's PPO and DQN: rl-baselines3-zoo's settings where it has some, otherwise defaults."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from bench.measure import Meter
+from bench.measure import Meter, Predict
 from bench.tasks import TASKS
 
 _WIDE = {"batch_size": 128, "policy_kwargs": {"net_arch": [256, 256]}}
@@ -45,7 +46,29 @@ ZOO: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 
-def run_peer(algorithm: str, task_name: str, seed: int) -> dict[str, Any]:
+def train(
+    model: Any,
+    meter: Meter,
+    predict: Predict,
+    budget: int,
+    callbacks: Sequence[BaseCallback] = (),
+    until_solved: bool = True,
+) -> dict[str, Any]:
+    """Trains for `budget` steps, or until the task is solved, and returns the run's record."""
+
+    class Evaluate(BaseCallback):
+        def _on_step(self) -> bool:
+            if self.num_timesteps >= min(meter.due, budget):
+                meter.record(self.num_timesteps, predict, whole=self.num_timesteps >= budget)
+            return self.num_timesteps < budget and not (until_solved and meter.solved_at() is not None)
+
+    model.learn(budget, callback=[*callbacks, Evaluate()])
+    steps, seconds, _ = meter.curve[-1]
+    return meter.result() | {"steps": steps, "seconds": seconds, "seconds_per_step": seconds / steps}
+
+
+def run_peer(algorithm: str, task_name: str, seed: int, longer: int | None = None) -> dict[str, Any]:
+    """Trains for the task's `peer_budget`. Given `longer`, for that many steps or until it is solved."""
     torch.set_num_threads(1)
     task = TASKS[task_name]
     minigrid = "MiniGrid" in task.env_id
@@ -69,13 +92,4 @@ def run_peer(algorithm: str, task_name: str, seed: int) -> dict[str, Any]:
         # Under MiniGrid's partial view a deterministic policy loops, so the peers sample.
         return model.predict(observations, deterministic=not minigrid)
 
-    class Evaluate(BaseCallback):
-        def _on_step(self) -> bool:
-            if self.num_timesteps >= meter.due:
-                meter.record(self.num_timesteps, predict)
-            return True
-
-    meter = Meter(task, make_env)
-    model.learn(task.peer_budget, callback=Evaluate())
-    meter.record(model.num_timesteps, predict)
-    return meter.result()
+    return train(model, Meter(task, make_env), predict, longer or task.peer_budget, until_solved=bool(longer))

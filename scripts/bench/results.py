@@ -1,6 +1,7 @@
-"""Finished runs, one JSON line each."""
+"""Finished runs, one JSON line each. The peers' have a file of their own, as they outlive VOQL's."""
 
 import json
+import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,44 @@ from voql_torch.files import write_atomically
 
 Record = dict[str, Any]
 
+PEER_SUITES = ("peers", "rivals")
+OWN_FILE, PEER_FILE = "results.jsonl", "peers.jsonl"
+SOURCES = ("voql_torch", "envs")
+
 
 class Results:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        lines = path.read_text().splitlines() if path.exists() else []
-        self.records: dict[str, Record] = {name: record for name, record in map(json.loads, lines)}
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.records = _read(folder / OWN_FILE) | _read(folder / PEER_FILE)
 
     def add(self, name: str, record: Record) -> None:
         self.records[name] = json.loads(
             json.dumps(record), parse_float=lambda text: float(f"{float(text):.6g}")
         )
-        lines = (json.dumps(item, separators=(",", ":")) + "\n" for item in sorted(self.records.items()))
-        write_atomically(self.path, "".join(lines).encode())
+        path = self.folder / (PEER_FILE if name.partition("/")[0] in PEER_SUITES else OWN_FILE)
+        # Another benchmark may have added to the file meanwhile.
+        kept = _read(path) | {name: self.records[name]}
+        lines = (json.dumps(item, separators=(",", ":")) + "\n" for item in sorted(kept.items()))
+        write_atomically(path, "".join(lines).encode())
 
-    def of(self, suite: str, task: str, method: str) -> list[Record]:
+    def of(self, suite: str, task: str, method: str = "default") -> list[Record]:
         """One record for each seed."""
         prefix = f"{suite}/{task}/{method}/"
         return [record for name, record in sorted(self.records.items()) if name.startswith(prefix)]
+
+
+def _read(path: Path) -> dict[str, Record]:
+    return dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}
+
+
+def source_commit(root: Path) -> str:
+    """The last commit that changed the library or its environments, with "-dirty" if they differ from it."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", *arguments, "--", *SOURCES]
+        return subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout.strip()
+
+    try:
+        return git("log", "-1", "--format=%h") + ("-dirty" if git("status", "--porcelain") else "")
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"

@@ -7,7 +7,6 @@ The count bonus is ours. RND is RLeXplore's, whose pins conflict with ours and a
 The settings were chosen on MultiRoom-N4 with seed 1.
 """
 
-import time
 from collections import Counter
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from bench.measure import Meter
+from bench.peers import train
 from bench.tasks import HARD, Env, Task
 
 ENVS = 8
@@ -150,35 +150,6 @@ def run_rival(method: str, task_name: str, seed: int, budget: int) -> dict[str, 
         # Under MiniGrid's partial view a deterministic policy loops, so the rivals sample.
         return model.predict(observations, state, deterministic=not minigrid)
 
-    class Evaluate(BaseCallback):
-        def _on_step(self) -> bool:
-            if self.num_timesteps >= min(meter.due, budget):
-                meter.record(self.num_timesteps, predict)
-            return self.num_timesteps < budget and meter.solved_at() is None
-
     meter = Meter(task, partial(make_flat, task))
     meter.due = task.budget / 2
-    model.learn(budget, callback=[*callbacks, Evaluate()])
-    steps, seconds, _ = meter.curve[-1]
-    return meter.result() | {"steps": steps, "seconds": seconds, "seconds_per_step": seconds / steps}
-
-
-def run_pace(task_name: str, seed: int, steps: int) -> dict[str, Any]:
-    """Times PPO as most people run it: default settings, the usual wrappers, and no evaluation."""
-    torch.set_num_threads(1)
-    task = HARD[task_name]
-    env = task.make()
-    if _is_minigrid(task):
-        from minigrid.wrappers import FlatObsWrapper
-
-        env = FlatObsWrapper(env)
-    policy = "MultiInputPolicy" if isinstance(env.observation_space, gym.spaces.Dict) else "MlpPolicy"
-    model = PPO(policy, env, seed=seed, device="cpu")
-    start = time.process_time()
-    model.learn(steps)
-    seconds = time.process_time() - start
-    return {
-        "steps": model.num_timesteps,
-        "seconds": seconds,
-        "seconds_per_step": seconds / model.num_timesteps,
-    }
+    return train(model, meter, predict, budget, callbacks)

@@ -1,214 +1,210 @@
-"""Every run of the benchmark, named suite/task/method/seed. The defaults were tuned on seeds below 10."""
+"""Every row of the benchmark. A run is named suite/task/method/seed.
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+VOQL's seeds begin at 200, and no choice may draw on them. The peers' begin at 100.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
-from bench.costs import run_growth, run_parallel, run_profile
-from bench.learners import run_ablation, run_regret, run_switches, run_voql
-from bench.tasks import COVERAGE, DEEP_SEA_20, FIRM_LAKE, HARD, PICTURES, TASKS
+from bench.learners import Settings, run_random_mdp, run_regret, run_voql
+from bench.results import PEER_SUITES, Record
+from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 
-Job = Callable[[], dict[str, Any]]
-Runs = Iterator[tuple[str, str, int, Job]]
-Settings = dict[str, Any]
+__all__ = ["OWN_SUITES", "PEER_SUITES", "ROWS", "Row", "label", "schedule"]
 
-SEEDS = range(100, 110)
-FEW_SEEDS = SEEDS[:3]
-PEERS = ("ppo", "dqn")
-RIVAL_TASKS = ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")
-RIVALS = {
-    "ppo-count": RIVAL_TASKS,
-    "ppo-rnd": RIVAL_TASKS,
-    "ppo": ("MultiRoom-N4",),
-    "recurrent-ppo": ("MemoryS7",),
-}
-"""Each gets ten times the task's budget."""
-PACE_STEPS = 8192
+FIRST_SEED, FIRST_PEER_SEED = 200, 100
+FIRST_SEEDS_BY = 100
+"""Every row has had its first seed before any row's later seeds take it past this many seconds."""
+SECONDS_A_STEP = 1.5e-3
+"""A rough figure, for the rows that state no cost of their own."""
 
-NO_SWITCH: Settings = {"switch_budget": 0}
-VARIANTS: list[tuple[str, Settings]] = [
-    ("MultiRoom-N4", NO_SWITCH),
-    ("MultiRoom-N4", NO_SWITCH | {"bonus_scale": 10}),
-    ("KeyCorridorS3R3", NO_SWITCH | {"bonus_scale": 10}),
-    ("MountainCar", {"bonus": "ensemble"}),
-    ("MultiRoom-N4", {"bonus": "ensemble"}),
-]
-"""Each runs until it is solved, or for twice the task's budget."""
 
-ABLATION_TASKS = (
-    TASKS | HARD | {"DeepSea-20": DEEP_SEA_20, "CartPole": replace(COVERAGE["CartPole"], budget=6_000)}
-)
-ABLATIONS: list[tuple[int, Settings, str]] = [
-    (1, {"pool_levels": False}, "FrozenLake"),
-    (2, {"scale": 1}, "DeepSea-20"),
-    (3, {"return_range": (0, 1)}, "CliffWalking"),
-    (3, {"discount": 1}, "KeyCorridor"),
-    (3, {"remove_deadline": False}, "KeyCorridor"),
-    (4, {"optimistic_prior": False}, "DeepSea-20"),
-    (4, {"soft_cap": False}, "CliffWalking"),
-    (4, {"soft_cap": False}, "KeyCorridor"),
-    (5, {"second_moment": "optimistic"}, "KeyCorridor"),
-    (5, {"weights": "constant"}, "FrozenLake"),
-    (6, {"trust": 0}, "MemoryS7"),
-    (6, {"trust": 1}, "MountainCar"),
-    (7, {"trace": 0}, "MountainCar"),
-    (8, {"action_scale": 1}, "Acrobot"),
-    (8, {"damp_outliers": False}, "Acrobot"),
-    (8, {"damp_outliers": False}, "MountainCar"),
-    (9, {"history": False}, "MemoryS7"),
-    (10, {"hold": 1}, "PointMaze"),
-    (10, {"random_actions": 0}, "PointMaze"),
-    (10, {"random_actions": 0}, "MemoryS7"),
-    (11, {"repeat_penalty": 0}, "KeyCorridor"),
-    (12, {"trial_every": 0}, "CartPole"),
-]
-"""The number of a departure in docs/algorithm.md, a setting that undoes it, and a task that it is for."""
+@dataclass(frozen=True)
+class Row:
+    suite: str
+    task: str
+    run: Callable[[Settings, int], Record]
+    seeds: int
+    seconds: float
+    """The CPU time that one run is expected to take. It only orders the runs."""
+    settings: Settings = field(default_factory=dict)
+    peer: str = ""
 
-REGRET_EPISODES = {
-    "NoisyCorridor": 800,
-    "Stochastic DeepSea-15": 400,
-    "RiverSwim": 150,
-    "DeepSea-20": 100,
-    "NoisyField": 2000,
-}
-REGRET_SETTINGS: list[Settings] = [
-    {},
-    *({"weights": "constant", "noise": noise} for noise in (0.005, 0.02, 0.1)),
-    NO_SWITCH,
-]
-KNOWN_RANGE: Settings = {"return_range": (0, 1)}
-"""What the paper assumes. The band is measured with it too, on the tables."""
-LAKE_EPISODES = 2000
+    @property
+    def name(self) -> str:
+        return f"{self.suite}/{self.task}/{self.peer or label(self.settings)}"
 
-GROWTH = {
-    "MountainCar": (TASKS["MountainCar"], (100_000, 300_000, 1_000_000)),
-    "MultiRoom-N6": (HARD["MultiRoom-N6"], (100_000, 1_000_000)),
-    "84×84 pictures": (PICTURES, (100_000,)),
-}
-PROFILED, PARALLEL = "MultiRoom-N4", "DoorKey-8x8"
-ALONE = ("parallel",)
-"""These suites are timed by the wall clock, so nothing runs beside them."""
+    def job(self, seed: int) -> Callable[[], Record]:
+        return partial(self.run, self.settings, seed)
 
 
 def label(settings: Settings) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items()) or "default"
 
 
-def _voql() -> Runs:
-    for seed in SEEDS[:5]:
-        for name, task in TASKS.items():
-            most = 3 * task.budget
-            yield name, "voql", seed, partial(run_voql, task, {}, seed, min(most, 15_000), most)
+def schedule(suites: Collection[str], seeds: int | None = None) -> dict[str, tuple[Row, int]]:
+    """Each run's row and seed, in order of what the row will have cost once the run has ended."""
+
+    def cost(run: tuple[Row, int]) -> tuple[float, float]:
+        row, index = run
+        return row.seconds * (index + 1) if index else min(row.seconds, FIRST_SEEDS_BY), row.seconds
+
+    runs = [(row, index) for row in ROWS if row.suite in suites for index in range(seeds or row.seeds)]
+    runs.sort(key=cost)
+    seeded = [(row, index + (FIRST_PEER_SEED if row.peer else FIRST_SEED)) for row, index in runs]
+    return {f"{row.name}/{seed}": (row, seed) for row, seed in seeded}
 
 
-def _hard() -> Runs:
-    for seed in FEW_SEEDS:
-        for name, task in HARD.items():
-            least, most = min(task.budget, 200_000), max(task.budget, min(3 * task.budget, 240_000))
-            yield name, "voql", seed, partial(run_voql, task, {}, seed, least, most)
+def _until_solved(
+    suite: str, name: str, seeds: int, seconds: float, budgets: float = 3, settings: Settings | None = None
+) -> Row:
+    task = ALL_TASKS[name]
+    run = partial(run_voql, task, round(budgets * task.budget))
+    return Row(suite, name, run, seeds, seconds, settings or {})
 
 
-def _variants() -> Runs:
-    for seed in FEW_SEEDS:
-        for name, settings in VARIANTS:
-            task = (TASKS | HARD)[name]
-            job = partial(run_voql, task, settings, seed, 1, 2 * task.budget)
-            yield name, label(settings), seed, job
+def _at_marks(
+    suite: str, name: str, seeds: int, marks: Sequence[int], settings: Settings | None = None
+) -> Row:
+    run = partial(run_voql, ALL_TASKS[name], marks[-1], marks=marks)
+    return Row(suite, name, run, seeds, 1 + marks[-1] * SECONDS_A_STEP, settings or {})
 
 
-def _run_peer(algorithm: str, name: str, seed: int) -> dict[str, Any]:
+def _tiers() -> Iterator[Row]:
+    yield from (_until_solved("small", name, 3, 9) for name in TASKS if name not in HARD)
+    for name in ("MemoryS7", "DoorKey-8x8", "PointMaze", "MultiRoom-N4"):
+        yield _until_solved("hard", name, 3, 35)
+    yield _until_solved("hard", "KeyCorridorS3R3", 2, 140, budgets=2)
+    yield _until_solved("hard", "Breakout", 1, 330, budgets=2.4)
+    yield _until_solved("hard", "MultiRoom-N6", 1, 290, budgets=1)
+    yield _until_solved("hard", "DoorKey-16x16", 1, 380, budgets=1)
+    for name, seconds in {"FetchReach": 20, "15 bits": 10, "Putt": 20, "Arm-7": 30, "Arm-20": 60}.items():
+        yield _until_solved("robots", name, 3, seconds)
+    yield _until_solved("robots", "ball_in_cup-catch", 3, 80, budgets=2)
+    yield _until_solved("robots", "FetchPush", 1, 1000, budgets=1)
+    for name in ("reacher-easy", "finger-spin", "cartpole-swingup_sparse"):
+        yield _until_solved("robots", name, 1, 300, budgets=1)
+    yield from (_until_solved("coverage", name, 2, 12) for name in COVERAGE)
+
+
+STAYING = ("MountainCar", "Acrobot", "CartPole")
+STAYING_MARKS = range(2500, 30_001, 2500)
+SCORES = {
+    "RepeatFirstEasy": (30_000, 3),
+    "MemoryS7": (20_000, 10),
+    "FrozenLake8x8": (10_000, 3),
+    "Dynamic-Obstacles-8x8": (40_000, 2),
+}
+"""Each task's steps and seeds. Its threshold is its target."""
+
+
+def _returns() -> Iterator[Row]:
+    yield from (_at_marks("staying", name, 5, STAYING_MARKS) for name in STAYING)
+    yield Row("mdps", "RandomMDP", run_random_mdp, 100, 3)
+    yield from (_at_marks("scores", name, seeds, [steps]) for name, (steps, seeds) in SCORES.items())
+
+
+def _demonstrations() -> Iterator[Row]:
+    yield _at_marks("demonstrations", "BabyAI-KeyCorridorS3R3+bot", 3, [15_000])
+    yield _until_solved("demonstrations", "FetchPush+script", 1, 240, budgets=1)
+    yield _until_solved("demonstrations", "MultiRoom-N4+random", 3, 35)
+    yield _at_marks("demonstrations", "Yard+script", 3, [0])
+
+
+CONSTANT: Settings = {"weights": "constant"}
+NO_HEADS: Settings = {"heads": False}
+PARTS: list[tuple[str, Settings]] = [
+    ("LoudYard", {}),
+    ("LoudYard", CONSTANT),
+    ("MultiRoom-N4+noise", {}),
+    *((name, NO_HEADS) for name in ("MountainCar", "Acrobot", "DoorKey-5x5", "KeyCorridor", "FetchReach")),
+]
+"""Each runs until it is solved. A setting is compared with the task's default, here or in its tier."""
+
+REGRET_EPISODES = {
+    "NoisyCorridor": 800,
+    "Stochastic DeepSea-15": 400,
+    "RiverSwim": 150,
+    "NoisyField": 1500,
+}
+REGRET_SETTINGS: list[Settings] = [
+    {},
+    *(CONSTANT | {"noise": noise} for noise in (0.005, 0.02, 0.1)),
+    {"switch_budget": 0},
+]
+
+ABLATION_STEPS = {"CartPole": 6_000}
+"""Where they are not the task's budget."""
+ABLATIONS: list[tuple[Settings, str]] = [
+    ({"pool_levels": False}, "FrozenLake"),
+    ({"scale": 1}, "DeepSea-20"),
+    ({"return_range": (0, 1)}, "CliffWalking"),
+    ({"discount": 1}, "KeyCorridor"),
+    ({"optimistic_prior": False}, "DeepSea-20"),
+    ({"trace": 0}, "MountainCar"),
+    ({"repeat_penalty": 0}, "KeyCorridor"),
+    ({"trial_every": 0}, "CartPole"),
+]
+"""A setting that undoes a departure of docs/algorithm.md, and a task that the departure is for."""
+
+
+def ablation_steps(name: str) -> int:
+    return ABLATION_STEPS.get(name, ALL_TASKS[name].budget)
+
+
+def _parts() -> Iterator[Row]:
+    for name, settings in PARTS:
+        yield _until_solved("parts", name, 3, 50 if "MultiRoom" in name else 15, settings=settings)
+    for name, episodes in REGRET_EPISODES.items():
+        for settings in REGRET_SETTINGS:
+            seeds, seconds = (10, 9) if name == "NoisyField" else (3, 5)
+            seeds = 3 if "switch_budget" in settings else seeds
+            yield Row("regret", name, partial(run_regret, name, episodes), seeds, seconds, settings)
+    defaults = [(Settings(), name) for name in dict.fromkeys(name for _, name in ABLATIONS)]
+    for settings, name in defaults + ABLATIONS:
+        # One evaluation may meet a poor plan, so a run's figure is the mean of three.
+        marks = [round(share * ablation_steps(name)) for share in (0.7, 0.85, 1)]
+        yield _at_marks("ablations", name, 3, marks, settings)
+
+
+PEERS = ("ppo", "dqn")
+LONGER_PPO = {"FrozenLake": 150_000, "FrozenLake8x8": 150_000, "DoorKey-6x6": 250_000, "KeyCorridor": 200_000}
+"""Where the task's `peer_budget` would stop PPO before it arrives."""
+_EXPLORING = {
+    name: 10 * HARD[name].budget for name in ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")
+}
+RIVALS = {
+    "ppo-count": _EXPLORING | {"KeyCorridorS3R3": 600_000},
+    "ppo-rnd": _EXPLORING,
+    "ppo": {"MultiRoom-N4": 300_000, "Breakout": 1_000_000},
+    "recurrent-ppo": {"MemoryS7": 150_000},
+    "sac-her": {"FetchReach": 20_000, "Arm-7": 40_000},
+    "dqn-her": {"15 bits": 40_000},
+    "sac": {"ball_in_cup-catch": 40_000, "reacher-easy": 30_000},
+}
+"""Each one's tasks, and the most steps that it gets on them."""
+
+
+def _run_peer(method: str, name: str, _: Settings, seed: int) -> Record:
     from bench.peers import run_peer
 
-    return run_peer(algorithm, name, seed)
+    return run_peer(method, name, seed, LONGER_PPO.get(name) if method == "ppo" else None)
 
 
-def _peers() -> Runs:
-    for seed in FEW_SEEDS:
-        for name in TASKS:
-            yield from ((name, peer, seed, partial(_run_peer, peer, name, seed)) for peer in PEERS)
-
-
-def _run_rival(method: str, name: str, seed: int) -> dict[str, Any]:
+def _run_rival(method: str, name: str, _: Settings, seed: int) -> Record:
     from bench.rivals import run_rival
+    from bench.robot_peers import run_robot_peer
 
-    return run_rival(method, name, seed, 10 * HARD[name].budget)
-
-
-def _rivals() -> Runs:
-    for seed in SEEDS[:2]:
-        for method, names in RIVALS.items():
-            yield from ((name, method, seed, partial(_run_rival, method, name, seed)) for name in names)
+    return (run_robot_peer if name in ROBOTS else run_rival)(method, name, seed, RIVALS[method][name])
 
 
-def _run_pace(name: str, seed: int) -> dict[str, Any]:
-    from bench.rivals import run_pace
-
-    return run_pace(name, seed, PACE_STEPS)
-
-
-def _pace() -> Runs:
-    yield from ((name, "ppo", SEEDS[0], partial(_run_pace, name, SEEDS[0])) for name in HARD)
+def _peers() -> Iterator[Row]:
+    for peer in PEERS:
+        yield from (Row("peers", name, partial(_run_peer, peer, name), 3, 120, peer=peer) for name in TASKS)
+    for peer, names in RIVALS.items():
+        yield from (Row("rivals", name, partial(_run_rival, peer, name), 2, 200, peer=peer) for name in names)
 
 
-def _coverage() -> Runs:
-    for name, task in COVERAGE.items():
-        yield from ((name, "voql", s, partial(run_voql, task, {}, s, 2000, task.budget)) for s in FEW_SEEDS)
-
-
-def _ablations() -> Runs:
-    for _, changed, name in ABLATIONS:
-        for settings in ({}, changed):
-            for seed in FEW_SEEDS:
-                yield name, label(settings), seed, partial(run_ablation, ABLATION_TASKS[name], settings, seed)
-
-
-def _regret() -> Runs:
-    for settings in REGRET_SETTINGS:
-        for name, episodes in REGRET_EPISODES.items():
-            for seed in FEW_SEEDS if name == "NoisyField" else SEEDS:
-                yield name, label(settings), seed, partial(run_regret, name, settings, seed, episodes)
-
-
-def _band() -> Runs:
-    for name, episodes in REGRET_EPISODES.items():
-        for seed in () if name == "NoisyField" else SEEDS:
-            yield name, label(KNOWN_RANGE), seed, partial(run_regret, name, KNOWN_RANGE, seed, episodes)
-
-
-def _lock_in() -> Runs:
-    for seed in SEEDS:
-        yield "FrozenLake", "default", seed, partial(run_switches, FIRM_LAKE, seed, LAKE_EPISODES)
-
-
-def _costs() -> Runs:
-    seed, profiled = SEEDS[0], HARD[PROFILED]
-    for name, (task, marks) in GROWTH.items():
-        yield name, "growth", seed, partial(run_growth, task, marks, seed)
-    yield PROFILED, "profile", seed, partial(run_profile, profiled, profiled.budget, seed)
-
-
-def _parallel() -> Runs:
-    task = replace(HARD[PARALLEL], budget=10_000)
-    yield from ((PARALLEL, "default", seed, partial(run_parallel, task, seed, 60_000)) for seed in FEW_SEEDS)
-
-
-SUITES: dict[str, Callable[[], Runs]] = {
-    "voql": _voql,
-    "hard": _hard,
-    "peers": _peers,
-    "rivals": _rivals,
-    "pace": _pace,
-    "coverage": _coverage,
-    "variants": _variants,
-    "ablations": _ablations,
-    "regret": _regret,
-    "band": _band,
-    "lock-in": _lock_in,
-    "costs": _costs,
-    "parallel": _parallel,
-}
-
-
-def jobs(suite: str) -> dict[str, Job]:
-    return {f"{suite}/{task}/{method}/{seed}": job for task, method, seed, job in SUITES[suite]()}
+ROWS = [*_tiers(), *_returns(), *_demonstrations(), *_parts(), *_peers()]
+OWN_SUITES = list(dict.fromkeys(row.suite for row in ROWS if not row.peer))

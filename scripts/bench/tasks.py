@@ -1,5 +1,6 @@
 """The benchmark's tasks, with their thresholds and budgets."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,7 +9,12 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from bench import demonstrations
+
 Env = gym.Env[Any, Any]
+
+gym.register("bench/BitFlipping-v0", "stable_baselines3.common.envs:BitFlippingEnv")
+gym.register("bench/Yard-v0", "bench.demonstrations:Yard", max_episode_steps=80)
 
 
 @dataclass(frozen=True)
@@ -22,8 +28,14 @@ class Task:
     """Episodes in one evaluation: more where returns are noisy."""
     kwargs: dict[str, Any] = field(default_factory=dict)
     wrapper: Callable[[Env], Env] | None = None
+    by_success: bool = False
+    """Whether the score is the share of episodes that end in success, in place of their mean return."""
+    player: tuple[demonstrations.Player, int] | None = None
+    """Who plays the episodes that are added before training, and how many."""
 
     def make(self) -> Env:
+        # Nothing is drawn, and dm_control fails on import where it finds no display.
+        os.environ.setdefault("MUJOCO_GL", "disable")
         if self.env_id.startswith("MinAtar/") and self.env_id not in gym.registry:
             # Importing MinAtar does not register its games.
             from minatar.gym import register_envs
@@ -51,21 +63,19 @@ def _pixels(env: Env) -> Env:
     return RGBImgPartialObsWrapper(env)
 
 
-class _NeverTheSame(gym.ObservationWrapper[Any, Any, Any]):
-    """Writes a count into a picture's corner, so that no frame recurs and each must be stored."""
+class AddNoise(gym.ObservationWrapper[Any, Any, Any]):
+    """Adds 16 numbers of pure noise to a Dict observation."""
 
-    frames = 0
+    SIZE = 16
+
+    def __init__(self, env: Env) -> None:
+        super().__init__(env)
+        space: Any = env.observation_space
+        noise = gym.spaces.Box(-np.inf, np.inf, (self.SIZE,))
+        self.observation_space = gym.spaces.Dict({**space.spaces, "noise": noise})
 
     def observation(self, observation: Any) -> Any:
-        self.frames += 1
-        observation[0, :4, 0] = np.frombuffer(self.frames.to_bytes(4), np.uint8)
-        return observation
-
-
-def _large_pixels(env: Env) -> Env:
-    from minigrid.wrappers import ImgObsWrapper, RGBImgPartialObsWrapper
-
-    return _NeverTheSame(ImgObsWrapper(RGBImgPartialObsWrapper(env, tile_size=12)))
+        return observation | {"noise": self.np_random.standard_normal(self.SIZE, np.float32)}
 
 
 def _minigrid(name: str, budget: int, peer_budget: int = 0) -> Task:
@@ -78,7 +88,16 @@ def _deep_sea(size: int, observation: str, episodes: int) -> Task:
 
 
 def _sparse_car(prize: float) -> Task:
-    return Task("MountainCar-v0", 0.9 * prize, 15_000, wrapper=partial(PayAtGoal, prize=prize))
+    return Task("MountainCar-v0", 0.9 * prize, 10_000, wrapper=partial(PayAtGoal, prize=prize))
+
+
+def _goal(env_id: str, threshold: float, budget: int, episodes: int = 40, **kwargs: Any) -> Task:
+    return Task(env_id, threshold, budget, episodes=episodes, kwargs=kwargs, by_success=True)
+
+
+def _control(name: str, threshold: float, budget: int) -> Task:
+    kwargs = {"max_episode_steps": 1000}
+    return Task(f"shimmy:dm_control/{name}-v0", threshold, budget, episodes=10, kwargs=kwargs)
 
 
 TASKS = {
@@ -111,28 +130,62 @@ HARD = {
 }
 """The second tier: tasks that need memory, learned features or long exploration."""
 
-BOTH_TIERS = HARD | {name: task for name, task in TASKS.items() if name not in HARD}
+ROBOTS = {
+    "FetchReach": _goal("gymnasium_robotics:FetchReach-v4", 0.95, 3_000, 20),
+    # The time limit truncates. The environment's own would terminate.
+    "15 bits": _goal("bench/BitFlipping-v0", 0.95, 3_000, n_bits=15, max_steps=10**6, max_episode_steps=15),
+    "Putt": _goal("voql_envs:voql/Putt-v0", 0.9, 8_000, 200),
+    "Arm-7": _goal("voql_envs:voql/Arm-v0", 0.9, 10_000, joints=7),
+    "Arm-20": _goal("voql_envs:voql/Arm-v0", 0.85, 15_000, joints=20),
+    "ball_in_cup-catch": _control("ball_in_cup-catch", 900, 30_000),
+    "FetchPush": _goal("gymnasium_robotics:FetchPush-v4", 0.9, 250_000, 20),
+    "reacher-easy": _control("reacher-easy", 800, 100_000),
+    "finger-spin": _control("finger-spin", 700, 100_000),
+    "cartpole-swingup_sparse": _control("cartpole-swingup_sparse", 300, 100_000),
+}
+"""The third tier: real actions, many joints, and goals."""
+
+TIERS = HARD | {name: task for name, task in TASKS.items() if name not in HARD} | ROBOTS
 
 COVERAGE = {
-    "MountainCarContinuous": Task("MountainCarContinuous-v0", 90, 30_000, episodes=10),
-    "CartPole": Task("CartPole-v1", 400, 30_000, episodes=10),
+    "MountainCarContinuous": Task("MountainCarContinuous-v0", 90, 10_000, episodes=10),
+    "CartPole": Task("CartPole-v1", 400, 10_000, episodes=10),
     "MountainCar, 1 at the goal": _sparse_car(1),
     "MountainCar, 1,000 at the goal": _sparse_car(1000),
-    "LavaGapS7": _minigrid("LavaGapS7", 30_000),
-    "Empty-Random-5x5, pixels": replace(_minigrid("Empty-Random-5x5", 30_000), wrapper=_pixels),
+    "LavaGapS7": _minigrid("LavaGapS7", 10_000),
+    "Empty-Random-5x5, pixels": replace(_minigrid("Empty-Random-5x5", 10_000), wrapper=_pixels),
 }
-"""Other kinds of space and reward, with a generous budget."""
+"""Other kinds of space and reward."""
 
-PICTURES = replace(_minigrid("Empty-Random-5x5", 100_000), wrapper=_large_pixels)
-"""84×84 pixels, in colour."""
-FIRM_LAKE = Task("FrozenLake-v1", 1, 0, kwargs={"is_slippery": False})
-DEEP_SEA_20 = _deep_sea(20, "discrete", 150)
+DEMONSTRATED = {
+    "BabyAI-KeyCorridorS3R3+bot": Task(
+        "minigrid:BabyAI-KeyCorridorS3R3-v0", 0.8, 15_000, player=(demonstrations.baby_ai_bot, 10)
+    ),
+    "FetchPush+script": replace(
+        ROBOTS["FetchPush"], threshold=0.8, budget=60_000, player=(demonstrations.pusher, 25)
+    ),
+    "MultiRoom-N4+random": replace(HARD["MultiRoom-N4"], player=(demonstrations.at_random, 50)),
+    "Yard+script": Task("bench/Yard-v0", 0.9, 0, episodes=50, player=(demonstrations.courier, 30)),
+}
+"""Tasks that begin with logged episodes. The yard has no steps beside them."""
+
+PROBES = {
+    "RepeatFirstEasy": Task("popgym:popgym-RepeatFirstEasy-v0", 0.8, 30_000, episodes=50),
+    "Dynamic-Obstacles-8x8": replace(_minigrid("Dynamic-Obstacles-8x8", 40_000), threshold=0.8, episodes=50),
+    "MultiRoom-N4+noise": replace(HARD["MultiRoom-N4"], wrapper=AddNoise),
+    "LoudYard": _goal("voql_envs:voql/LoudYard-v0", 0.9, 10_000),
+    "DeepSea-20": _deep_sea(20, "discrete", 150),
+}
+"""Tasks that each try one part of the learner."""
+
+ALL_TASKS = TIERS | COVERAGE | DEMONSTRATED | PROBES
+
+RANDOM_MDP = Task("voql_envs:voql/RandomMDP-v0", 0, 3_000, episodes=100)
 
 NOISY = {
     "NoisyCorridor": Task("voql_envs:voql/NoisyCorridor-v0", 0, 0),
     "Stochastic DeepSea-15": Task("voql_envs:voql/DeepSea-v0", 0, 0, kwargs={"size": 15, "stochastic": True}),
     "RiverSwim": Task("voql_envs:voql/RiverSwim-v0", 0, 0),
-    "DeepSea-20": DEEP_SEA_20,
     "NoisyField": Task("voql_envs:voql/NoisyField-v0", 0, 0),
 }
-"""Tasks with a model, for exact regret. All but DeepSea-20 mix quiet and noisy steps."""
+"""Tasks with a model, for exact regret. They mix quiet and noisy steps."""

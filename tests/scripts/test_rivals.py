@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from bench.rivals import CountBonus, make_flat, run_rival
+from bench.robot_peers import run_robot_peer
 from bench.tasks import HARD
 
 LEFT = 0
@@ -30,3 +31,9 @@ def test_a_rival_stops_at_its_budget_and_reports_its_pace():
     record = run_rival("ppo-count", "MultiRoom-N4", 0, budget=600)
     assert (record["steps"], record["solved_steps"]) == (600, None)
     assert record["seconds_per_step"] == record["seconds"] / 600
+
+
+def test_a_peer_with_hindsight_replay_is_scored_by_success():
+    record = run_robot_peer("dqn-her", "15 bits", 0, budget=150)
+    assert record["steps"] == 150
+    assert 0 <= record["final_return"] < 0.5

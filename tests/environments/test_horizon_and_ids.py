@@ -1,3 +1,6 @@
+import importlib.util
+import os
+import subprocess
 import sys
 
 import gymnasium as gym
@@ -37,6 +40,40 @@ def test_the_horizon_of_minigrid_and_babyai():
     env = make_env("BabyAI-GoToRedBallNoDists-v0")
     assert env.unwrapped.max_steps == 0
     assert horizon(env) == env.unwrapped.max_steps == 64
+
+
+def test_dm_control_trains_for_its_whole_episode_with_no_display():
+    pytest.importorskip("dm_control")
+    script = """
+import os, warnings
+from voql_torch import VOQL, Config
+warnings.simplefilter("error", UserWarning)
+agent = VOQL("dm_control/cartpole-balance-v0", Config(trunk_steps=1), seed=0)
+observation, info = agent.env.reset(seed=0)
+agent.env.step(agent.act(observation, info))
+assert agent.task.findings.horizon == 1000 and "MUJOCO_GL" not in os.environ
+"""
+    variables = {k: v for k, v in os.environ.items() if k not in ("DISPLAY", "WAYLAND_DISPLAY", "MUJOCO_GL")}
+    subprocess.run([sys.executable, "-c", script], check=True, env=variables)
+
+
+def test_the_ids_of_popgym_and_fetch_import_their_packages():
+    for module, name, limit in [
+        ("popgym", "popgym-RepeatFirstEasy-v0", 51),
+        ("gymnasium_robotics", "FetchReach-v4", 50),
+    ]:
+        if importlib.util.find_spec(module):
+            assert horizon(name) == limit
+
+
+def test_a_pettingzoo_game_is_refused_as_one():
+    pettingzoo = pytest.importorskip("pettingzoo")
+
+    class Game(pettingzoo.ParallelEnv):
+        possible_agents = ("first", "second")
+
+    with pytest.raises(VOQLError, match="PettingZoo game for several agents"):
+        VOQL(Game())
 
 
 def test_a_limit_that_varies_is_the_largest_seen():
@@ -90,10 +127,13 @@ def test_a_huge_time_limit_is_refused():
         ("DeepSea-v0", "'voql/DeepSea-v0'"),
         ("no_such_package:Thing-v0", "PYTHONPATH"),
         ("MiniGrid-Empty-5x5-v0", "pip install minigrid"),
+        ("dm_control/absent-task-v0", r"voql-torch\[control\]"),
+        ("popgym-Absent-v0", "pip install popgym"),
     ],
 )
 def test_a_wrong_id_gets_one_line(name, advice, monkeypatch):
-    monkeypatch.setitem(sys.modules, "minigrid", None)
+    for module in ("minigrid", "dm_control", "popgym"):
+        monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(VOQLError, match=f"^.*{advice}.*$"):
         VOQL(name)
 

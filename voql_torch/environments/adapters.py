@@ -23,6 +23,11 @@ def adapted(env: Any) -> Any:
     """`env` itself if it is gymnasium's, or is no environment at all."""
     if isinstance(env, gym.Env | VectorEnv | type):
         return env
+    if hasattr(env, "possible_agents") and callable(getattr(env, "observation_space", None)):
+        raise VOQLError(
+            "this is a PettingZoo game for several agents, and VOQL trains one: "
+            "wrap it as a gymnasium Env that plays the other agents itself"
+        )
     if not all(hasattr(env, name) for name in ("reset", "step", "observation_space", "action_space")):
         return env
     if hasattr(env, "env_method") and hasattr(env, "num_envs"):
@@ -62,6 +67,14 @@ def step(env: Any, action: Any) -> tuple[Any, Any, Any, Any, Any]:
     observation, reward, done, info = result
     timed_out = bool(done) and bool((info or {}).get(TIMED_OUT))
     return observation, reward, bool(done) and not timed_out, timed_out, info
+
+
+def control_limit(simulation: Any) -> float | None:
+    """The steps in an episode of a dm_control environment, which shimmy does not pass on."""
+    steps = getattr(simulation, "_step_limit", None)
+    if steps is None and hasattr(simulation, "_time_limit"):
+        steps = simulation._time_limit / simulation.control_timestep()
+    return None if steps is None else float(np.ceil(steps))
 
 
 class ForeignEnv(gym.Env[Any, Any]):

@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 import io
+import os
 import re
 import sys
 import warnings
@@ -21,9 +22,18 @@ _PROVIDERS = {
     "minigrid": ("MiniGrid-", "BabyAI-"),
     "minatar": ("MinAtar/",),
     "gymnasium_robotics": _ROBOTICS,
+    "shimmy": ("dm_control/",),
+    "popgym": ("popgym-",),
 }
 """Each package, with how its ids begin."""
-_EXTRAS = {"minigrid": "minigrid", "minatar": "minatar", "gymnasium_robotics": "robotics"}
+_EXTRAS = {
+    "minigrid": ("minigrid", "minigrid"),
+    "minatar": ("minatar", "minatar"),
+    "gymnasium_robotics": ("gymnasium-robotics", "robotics"),
+    "shimmy": ("shimmy dm-control", "control"),
+    "popgym": ("popgym", "popgym"),
+}
+"""What pip installs for each, and the extra that does the same."""
 
 
 def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
@@ -32,7 +42,9 @@ def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
     if not module:
         module = next((package for package, starts in _PROVIDERS.items() if name.startswith(starts)), "")
         # An id of the user's own may begin like one of these.
-        module = "" if module == "gymnasium_robotics" and name in gym.registry else module
+        module = (
+            "" if module in ("gymnasium_robotics", "shimmy", "popgym") and name in gym.registry else module
+        )
     if module:
         _register(module, env_id)
     try:
@@ -51,6 +63,8 @@ def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
 
 def _register(module: str, env_id: str) -> None:
     try:
+        if module == "shimmy" and "dm_control/" in env_id:
+            _import_dm_control()
         # gymnasium-robotics prints its release notes when it is imported.
         with redirect_stderr(io.StringIO()) if module == "gymnasium_robotics" else nullcontext():
             _import(module)
@@ -58,9 +72,31 @@ def _register(module: str, env_id: str) -> None:
             importlib.import_module("minatar.gym").register_envs()
     except (ImportError, TypeError) as error:
         advice = "install it, or add its folder to PYTHONPATH"
-        if extra := _EXTRAS.get(module):
-            advice = f'pip install {module.replace("_", "-")}, or the extra "voql-torch[{extra}]"'
+        if module in _EXTRAS:
+            packages, extra = _EXTRAS[module]
+            advice = f'pip install {packages}, or the extra "voql-torch[{extra}]"'
         raise VOQLError(f"{env_id} needs the package {module!r} ({error}): {advice}") from error
+
+
+def _import_dm_control() -> None:
+    """It looks for OpenGL on import, and with no display that can fail in any way. Training needs none."""
+    importlib.import_module("dm_control")
+    chosen = os.environ.get("MUJOCO_GL")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("dm_control.suite")
+    except Exception as error:
+        if chosen:
+            raise VOQLError(
+                f"dm_control cannot be imported with MUJOCO_GL={chosen} ({type(error).__name__}: {error}): "
+                "unset it, since training draws nothing"
+            ) from error
+        # Only for this import: gymnasium's own MuJoCo tasks would refuse the value when they draw.
+        os.environ["MUJOCO_GL"] = "disable"
+        try:
+            importlib.import_module("dm_control.suite")
+        finally:
+            del os.environ["MUJOCO_GL"]
 
 
 def _import(module: str) -> None:

@@ -180,6 +180,8 @@ class Environments:
                     limits += self._attributes(name)
             if limit := _largest(limits):
                 return limit
+        if self._has("env_type") and self._has("_env"):
+            return _largest([adapters.control_limit(simulation) for simulation in self._attributes("_env")])
         return None
 
     def _has(self, name: str) -> bool:

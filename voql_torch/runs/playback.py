@@ -58,7 +58,11 @@ def _record(agent: VOQL, env: gym.Env[Any, Any], seed: int) -> bytes:
     seen, stride = 0, 1
 
     def draw() -> Image.Image:
-        return frame_of(env).quantize(method=Image.Quantize.FASTOCTREE)
+        try:
+            return frame_of(env).quantize(method=Image.Quantize.FASTOCTREE)
+        except RuntimeError as error:
+            advice = ": with no display, set MUJOCO_GL to egl or osmesa" if "OpenGL" in str(error) else ""
+            raise VOQLError(f"cannot draw the environment ({error}){advice}") from error
 
     def watch() -> None:
         nonlocal frames, seen, stride

@@ -53,7 +53,7 @@ def pusher(env: Env) -> Policy:
     def policy(observation: Any) -> Any:
         hand = observation["observation"][:3]
         block, goal = observation["achieved_goal"], observation["desired_goal"]
-        distance = np.linalg.norm((goal - block)[:2])
+        distance = float(np.linalg.norm((goal - block)[:2]))
         ahead = np.append((goal - block)[:2], 0) / max(distance, 1e-6)
         along = (hand - block) @ ahead
         aside = np.linalg.norm((hand - block - along * ahead)[:2])

@@ -26,7 +26,7 @@ class Row:
     task: str
     run: Callable[[Settings, int], Record]
     seeds: int
-    seconds: float
+    seconds: int
     """The CPU time that one run is expected to take. It only orders the runs."""
     settings: Settings = field(default_factory=dict)
     peer: str = ""
@@ -57,7 +57,7 @@ def schedule(suites: Collection[str], seeds: int | None = None) -> dict[str, tup
 
 
 def _until_solved(
-    suite: str, name: str, seeds: int, seconds: float, budgets: float = 3, settings: Settings | None = None
+    suite: str, name: str, seeds: int, seconds: int, budgets: float = 3, settings: Settings | None = None
 ) -> Row:
     task = ALL_TASKS[name]
     run = partial(run_voql, task, round(budgets * task.budget))
@@ -68,7 +68,7 @@ def _at_marks(
     suite: str, name: str, seeds: int, marks: Sequence[int], settings: Settings | None = None
 ) -> Row:
     run = partial(run_voql, ALL_TASKS[name], marks[-1], marks=marks)
-    return Row(suite, name, run, seeds, 1 + marks[-1] * SECONDS_A_STEP, settings or {})
+    return Row(suite, name, run, seeds, 1 + round(marks[-1] * SECONDS_A_STEP), settings or {})
 
 
 def _tiers() -> Iterator[Row]:

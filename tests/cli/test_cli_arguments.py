@@ -25,6 +25,7 @@ import sys
 from voql_torch.cli import main
 for command in ([], ["train"], ["resume"], ["evaluate"], ["sweep"], ["plot"]):
     assert main([*command, "--help"]) == 0
+assert main(["train", "--help-all"]) == 0
 assert not {"torch", "gymnasium"} & set(sys.modules)
 """
     text = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout

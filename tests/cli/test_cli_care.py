@@ -1,14 +1,17 @@
 """The command erases nothing, ignores nothing, and says how to go on."""
 
 import os
+import re
 import shutil
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 from fixtures.command import QUICK, voql, voql_json
 
-from voql_torch import system
+from voql_torch import Config, system
 from voql_torch.cli import sweep
+from voql_torch.cli.help import USER_SETTINGS
 from voql_torch.cli.train import read
 from voql_torch.logs.events import read_scalars
 from voql_torch.plots.curves import Curve, to_csv
@@ -83,11 +86,19 @@ def test_an_unsolved_run_says_how_to_go_on(run, capsys):
     assert "never saw a reward" in output and f"voql resume {run} --steps 1000" in output
 
 
-def test_help_begins_with_a_dozen_real_flags(capsys):
-    assert voql("train", "--help") == 0
-    first, rest = capsys.readouterr().out.split("Every flag follows")
-    flags = [line.split()[0] for line in first.splitlines() if line.startswith("  --")]
-    assert len(flags) == 12 and all(flag in rest for flag in flags)
+@pytest.mark.parametrize("command", ["train", "sweep"])
+def test_help_shows_a_users_settings_and_help_all_adds_the_rest_apart(command, capsys):
+    def settings(text):
+        return set(re.findall(r"^  --([\w-]+)", text.replace("-", "_").replace("  __", "  --"), re.M)) & every
+
+    every = {field.name for field in fields(Config)}
+    assert voql(command, "--help") == 0
+    short = capsys.readouterr().out
+    assert voql(command, "--help-all") == 0
+    first, rest = capsys.readouterr().out.split("For research:")
+    assert settings(short) == settings(first) == every & set(USER_SETTINGS)
+    assert settings(rest) == every - set(USER_SETTINGS)
+    assert "--steps N" in short and "--help-all" in short and "Episodes are cut here" in short
 
 
 def test_what_the_user_named_holds_under_every_preset(monkeypatch):

@@ -10,6 +10,7 @@ from typing import Annotated
 from tyro.conf import Positional, UseAppendAction, arg
 
 from voql_torch.cli.flags import RunFlags, base_settings, named_settings, parse
+from voql_torch.cli.help import shown_help
 from voql_torch.cli.output import others_to_stderr, show
 from voql_torch.cli.words import assignment, environments, values_of
 from voql_torch.errors import VOQLError
@@ -43,6 +44,8 @@ class Sweep(RunFlags):
 
 
 def run(arguments: Sequence[str]) -> int:
+    if shown_help("sweep ENV [NAME=VALUE ...] [ENV ...]", Sweep, arguments):
+        return 0
     base = base_settings("sweep", arguments)
     flags = parse(
         "sweep", Sweep, arguments, Sweep(preset=base.preset, schedule=base.schedule, agent=base.agent)

@@ -10,35 +10,15 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from voql_torch.cli.flags import RunFlags, base_settings, parse
+from voql_torch.cli.help import shown_help
 from voql_torch.cli.output import others_to_stderr, show, spread
 from voql_torch.cli.words import environments
 from voql_torch.errors import VOQLError
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.launch import start
-from voql_torch.runs.settings import RunSettings, Schedule
+from voql_torch.runs.settings import RunSettings
 from voql_torch.system import quoted
 
-_COMMON_FLAGS = f"""\
-voql train ENV [NAME=VALUE ...] [FLAGS]
-
-Most runs need only these flags:
-
-  --steps N            How long to train (default {Schedule().steps:,})
-  --seed N             Decides every random draw (default 0)
-  --out DIR            The run's folder (default: a new one under ./runs)
-  --target-return X    Stop once an evaluation's mean return reaches this
-  --target-success X   Stop once an evaluation's success rate reaches this, from 0 to 1
-  --eval-every N       Steps between evaluations, or 0 for none (default {Schedule().eval_every:,})
-  --horizon N          Cut episodes here (default: the environment's time limit)
-  --bonus-scale X      Raise it to explore more, and lower it to explore less
-  --preset NAME        default, paper, lsvi_ucb or f_lsvi
-  --config FILE        A TOML file of settings, which flags override
-  --device NAME        A torch device (default cpu)
-  --json               Print the summary as JSON
-  --quiet              Show no progress bar
-
-Every flag follows.
-"""
 _OUTLOOKS = {
     "unrewarded": "it never saw a reward, and more steps let it explore further",
     "early": "it has played too few episodes to show a trend",
@@ -72,8 +52,8 @@ def read(arguments: Sequence[str]) -> tuple[Train, RunSettings]:
 
 
 def run(arguments: Sequence[str]) -> int:
-    if {"-h", "--help"} & set(arguments):
-        print(_COMMON_FLAGS)
+    if shown_help("train ENV [NAME=VALUE ...]", Train, arguments):
+        return 0
     flags, settings = read(arguments)
     folder = RunFolder.unused(settings) if flags.out is None else RunFolder(flags.out)
     with others_to_stderr():

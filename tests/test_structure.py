@@ -1,6 +1,8 @@
 """Imports point one way, and each folder is small and says what it is for."""
 
 import ast
+import graphlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -14,17 +16,28 @@ LAYERS = (
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""
 ENTRY_POINTS = {"__init__.py", "__main__.py"}
+KNOWN_CIRCLE = {("voql_torch.experience.returns", "voql_torch.experience.replay")}
 
 
-def imported(path):
-    """The folders and top modules that a file imports, lazily and for type checking too."""
-    package = ".".join(path.relative_to(ROOT).parent.parts)
+def module_name(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    return re.sub("^envs", "voql_envs", name)
+
+
+def imported_names(path):
+    """The full name of all that a file imports, lazily and for type checking too."""
+    package = module_name(path).rpartition(".")[0]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
         if isinstance(node, ast.ImportFrom):
             module = resolve_name("." * node.level + (node.module or ""), package)
             names = [f"{module}.{name}" for name in names]
-        yield from (name.split(".")[1] for name in names if name.startswith("voql_torch."))
+        yield from names
+
+
+def imported(path):
+    """The folders and top modules among those."""
+    return [name.split(".")[1] for name in imported_names(path) if name.startswith("voql_torch.")]
 
 
 def test_imports_point_one_way():
@@ -36,6 +49,19 @@ def test_imports_point_one_way():
             allowed = top.union(layers[: layers.index(home) + 1] if home in layers else ())
             wrong += [(str(path.relative_to(ROOT)), name) for name in imported(path) if name not in allowed]
     assert not wrong
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = [path for folder in FOLDERS for path in folder.glob("*.py")]
+    modules = {module_name(path).removesuffix(".__init__"): path for path in paths}
+    graph = {}
+    for module, path in modules.items():
+        # The top package loads its public names on first use, so its version costs no import.
+        names = set(imported_names(path)) - {"voql_torch.__version__"}
+        homes = {name if name in modules else name.rpartition(".")[0] for name in names} & modules.keys()
+        graph[module] = {home for home in homes if (module, home) not in KNOWN_CIRCLE}
+    assert "voql_torch.training.voql" in graph["voql_torch.training.evaluation"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_logs_know_nothing_of_the_agent():

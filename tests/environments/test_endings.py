@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
 from gymnasium.wrappers import TimeLimit
-from toy_tasks import Counter, small
+from toy_tasks import Counter, fingerprint, own_loop, small
 
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.acting.learner import Learner
@@ -39,6 +39,20 @@ def judged(endings, observations, last_reward=-1.0, reported=True):
 )
 def test_a_termination_at_the_limit(observations, last_reward, real):
     assert judged(Endings(len(observations) - 1, False), observations, last_reward) == real
+
+
+@pytest.mark.filterwarnings("ignore:the environment reports")
+def test_a_prize_after_varied_rewards_is_an_ending_and_a_verdict_makes_every_last_step_one():
+    def ends(endings, rewards):
+        rows = np.float32(SWING)
+        trail = Trail(rows[0])
+        return [endings.terminated(t == 20, t, trail, rows[t], rewards[t - 1]) for t in range(1, 21)][-1]
+
+    costs, varied = [0, -0.1] * 9 + [0], np.linspace(-2, -1, 19).tolist()
+    assert ends(Endings(20, False), [*costs, 0.05]) and not ends(Endings(20, False), [*costs, -0.1])
+    assert ends(Endings(20, False), [*varied, 10]) and not ends(Endings(20, False), [*varied, -0.9])
+    endings = Endings(20, False)
+    assert [ends(endings, [*costs, last]) for last in (0, 9, 9, 0)] == [False, True, True, True]
 
 
 def test_an_environment_that_truncates_is_taken_at_its_word():
@@ -121,3 +135,56 @@ def test_a_loaded_agent_takes_up_a_longer_limit(tmp_path):
         assert lengths(Config(pool_levels=False), TimeLimit(Counter(None), 6)) == [6, 6]
     with pytest.warns(UserWarning, match="cut at the agent's horizon of 4"):
         assert lengths(Config(), Counter(None)) == [4, 4, 4]
+
+
+def lengths_of(agent, steps):
+    found = []
+    agent.learn(steps, callback=lambda _, episode: found.append(episode.length))
+    return found
+
+
+@pytest.mark.filterwarnings("error", "ignore:a budget")
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_limit_that_a_callback_raises_is_followed(vector):
+    env, lengths = TimeLimit(Counter(None), 4), []
+
+    def curriculum(_, episode):
+        lengths.append(episode.length)
+        env._max_episode_steps += 3
+
+    agent = VOQL(gym.vector.SyncVectorEnv([lambda: env]) if vector else env, seed=0)
+    agent.learn(21, callback=curriculum)
+    assert lengths == [4, 7, 10] and agent.learner.problem.horizon == 10
+
+
+@pytest.mark.filterwarnings("ignore:a budget")
+def test_a_raised_limit_leaves_a_set_horizon_and_is_announced_where_it_cannot_be_planned_for():
+    env = TimeLimit(Counter(None), 4)
+    fixed, by_level = VOQL(env, Config(horizon=4), seed=0), VOQL(env, Config(pool_levels=False), seed=0)
+    env._max_episode_steps = 6
+    assert lengths_of(fixed, 8) == [4, 4]
+    with pytest.warns(UserWarning, match="planning for the horizon of 4"):
+        assert lengths_of(by_level, 12) == [6, 6]
+
+
+def misdeclared(steps):
+    env = declaring(steps)
+    env.max_steps = 3
+    return env
+
+
+@pytest.mark.parametrize(
+    "play",
+    [
+        lambda agent: agent.learn(24),
+        lambda agent: own_loop(agent, agent.env, 12),
+        lambda agent: agent.add_episode(range(13), [0] * 12, [0] * 12, False),
+    ],
+)
+def test_an_episode_that_outlasts_a_guessed_horizon_becomes_the_horizon_and_resumes_exactly(play, tmp_path):
+    agent = VOQL(misdeclared(12), small(), seed=0)
+    play(agent)
+    agent.save(tmp_path / "a")
+    loaded = VOQL.load(tmp_path / "a", misdeclared(12))
+    assert agent.learner.problem.horizon == loaded.learner.problem.horizon == 12
+    assert fingerprint(loaded.learn(36)) == fingerprint(agent.learn(36))

@@ -188,6 +188,6 @@ def test_close_closes_only_what_the_agent_made():
 
 def test_the_public_names_are_the_documented_ones():
     public = "config seed device env num_timesteps policy"
-    public += " encode learn act observe add_episode forget predict save load close"
+    public += " encode learn act observe add_episode add_dataset forget predict save load close"
     internal = "envs task learner interaction journal logger"
     assert {name for name in dir(VOQL(Walk())) if name[0] != "_"} == {*public.split(), *internal.split()}

@@ -1,3 +1,4 @@
+import copy
 from contextlib import closing
 from functools import partial
 
@@ -6,7 +7,7 @@ import pytest
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 from gymnasium.wrappers import vector as wrappers
-from toy_tasks import Counter, own_loop, small, transitions
+from toy_tasks import Counter, Stay, own_loop, small, transitions
 
 from voql_torch import VOQL, Config, Evaluator, VOQLError, evaluate
 from voql_torch.environments.registry import make_env
@@ -86,6 +87,30 @@ def test_same_step_autoreset_needs_the_info():
     observation, reward, terminated, truncated, _ = env.step(agent.act(env.reset()[0]))
     with pytest.raises(VOQLError, match="final_obs"):
         agent.observe(reward, observation, terminated, truncated)
+
+
+@pytest.mark.parametrize("kind", [None, SyncVectorEnv, gym.vector.AsyncVectorEnv])
+def test_an_own_loop_may_reset_an_autoreset_environment_that_ends_where_it_began(kind):
+    make = partial(gym.wrappers.TimeLimit, Stay(1), 1)
+    env = gym.wrappers.Autoreset(make()) if kind is None else kind([make])
+    agent = VOQL(env, small(), seed=0)
+    for _ in range(3):
+        observation, reward, terminated, truncated, info = env.step(agent.act(*env.reset()))
+        agent.observe(reward, observation, terminated, truncated, info)
+    assert agent.num_timesteps == 3
+    for _ in range(4):
+        observation, reward, terminated, truncated, info = env.step(agent.act(observation, info))
+        agent.observe(reward, observation, terminated, truncated, info)
+    env.close()
+    assert agent.num_timesteps == 5
+
+
+def test_a_copy_taken_in_a_callback_is_not_training():
+    copies = []
+    agent = VOQL(SyncVectorEnv([Counter] * 2), Config(horizon=3), seed=0)
+    agent.learn(12, callback=lambda agent, _: copies.append(copy.deepcopy(agent)))
+    assert evaluate(copies[0], copies[0].env, 2).lengths == [3, 3]
+    assert copies[0].forget().learn(12).num_timesteps == 18
 
 
 def test_a_vector_in_training_cannot_be_evaluated_on():

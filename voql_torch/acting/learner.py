@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -188,6 +188,14 @@ class Learner:
         self.loops = Loops()
         self.tally = Tally(tally.episodes, tally.steps, tally.switches, first_episode=tally.episodes)
         self.deployment.forget(policy, self.loops)
+
+    def lengthen(self, horizon: int) -> None:
+        """Plans for longer episodes from now on. The levels must be pooled."""
+        self.problem = self.planner.problem = self.explorer.problem = replace(self.problem, horizon=horizon)
+        for candidate in self.deployment.candidates:
+            candidate.policy.horizon = horizon
+        if self.planner.extent:
+            self.planner.replan(self.tally.episodes + 1 - self.tally.first_episode, self.tally.shortfall)
 
     def _open(self, row: Array, mask: Array | None) -> Episode:
         if len(self.store.steps) and not self.planner.extent and self.planner.plans:

@@ -4,6 +4,7 @@ Taken at its word, each such ending would be a place where rewards stop, or cost
 """
 
 from collections import deque
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ SHORTEST_LIMIT = 16
 """Shorter episodes count as timed out only at a declared limit, and in a state seen before."""
 STREAK = 3
 """A limit that is not declared must end this many episodes in a row."""
+LUCKY_SHARE = 0.2
+"""A goal may be reached just as time runs out. With more prizes than this, the last step is a verdict."""
 _REMEMBERED = 1000
 
 
@@ -37,13 +40,17 @@ class _Evidence:
     """How many in a row had that length."""
     found: int = 0
     """The length that has proved to be a time limit."""
+    at_limit: int = 0
+    """How many episodes terminated at what may be a limit."""
+    prizes: int = 0
+    """How many of those paid a prize there."""
 
 
 class Endings:
     """A termination is a time limit if all of these hold.
 
     - It comes at a limit that is declared, or that ends episode after episode, and none has outlived it.
-    - The last step pays like the others, so it is no prize or verdict.
+    - The last step pays like the others, in this episode and in most, so it is no prize or verdict.
     - In this episode or an earlier one, the last observations are like those from which it went on. They
       are not in a task that shows the time, or has a final state, as DeepSea does.
 
@@ -70,6 +77,10 @@ class Endings:
         trail.rewards.append(reward)
         return real
 
+    def lengthen(self, limit: int) -> None:
+        if self._limit is not None:
+            self._limit = limit
+
     def state(self) -> dict[str, Any]:
         return asdict(self._evidence)
 
@@ -80,7 +91,11 @@ class Endings:
         evidence = self._evidence
         repeated = evidence.streak >= STREAK and length >= SHORTEST_LIMIT
         at_limit = repeated or length in (self._limit, evidence.found)
-        if not at_limit or min(trail.rewards) == max(trail.rewards) != reward:
+        if not at_limit:
+            return False
+        prize = _stands_out(reward, trail.rewards)
+        evidence.at_limit, evidence.prizes = evidence.at_limit + 1, evidence.prizes + prize
+        if prize or evidence.prizes > max(1, LUCKY_SHARE * evidence.at_limit):
             return False
         if evidence.found != length and self._looks_unfinished(np.stack([*trail.rows, row])):
             evidence.found = length
@@ -96,6 +111,13 @@ class Endings:
         if len(rows) <= SHORTEST_LIMIT or not (self._pictures or (rows % 1).any()):
             return False
         return not (_shows_time(rows) or _shows_time(rows[:-1]))
+
+
+def _stands_out(reward: float, earlier: Collection[float]) -> bool:
+    """Beyond a few values that recur, or beyond rewards that keep varying by more than their spread."""
+    low, high = min(earlier), max(earlier)
+    margin = 0 if 2 * len(set(earlier)) <= len(earlier) else high - low
+    return not low - margin <= reward <= high + margin
 
 
 def _shows_time(rows: Row) -> bool:

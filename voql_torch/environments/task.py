@@ -91,6 +91,13 @@ class Task:
             observations=int(min(1e9, self.encoder.values)),
         )
 
+    def lengthen(self, horizon: int, cut: int) -> bool:
+        """Takes up the cut. The horizon follows, and the result is True, if planning can go that far."""
+        if possible := self.problem.pooled and horizon <= MAX_HORIZON:
+            self.problem = replace(self.problem, horizon=horizon)
+        self.findings = replace(self.findings, horizon=self.problem.horizon, cut=cut)
+        return possible
+
 
 def match_spaces(expected: dict[str, str], bounds: dict[str, Bounds], envs: Environments, owner: str) -> None:
     """Gives `envs` the spaces of a task, from its `spaces` and `bounds`, if only their bounds differ."""
@@ -168,19 +175,10 @@ def overrun_cut(declared: int) -> int:
     return max(OVERRUN * declared, DEFAULT_HORIZON)
 
 
-def lengthened(findings: Findings, envs: Environments, config: Config, pooled: bool) -> Findings:
-    """A checkpoint's findings, for an environment whose episodes may be longer than those trained on."""
-    if config.horizon is not None:
-        return findings
+def longer_limit(findings: Findings, envs: Environments, played: int = 0) -> tuple[int, int] | None:
+    """A new horizon and cut, if the environment's limit or an episode of `played` steps is beyond the old."""
     enforced = envs.time_limit()
     limit = enforced or (None if envs.varies_limit() else envs.declared_limit(may_reset=False))
-    if limit is None or limit <= findings.horizon:
-        return findings
-    cut = enforced or overrun_cut(limit)
-    if pooled and limit <= MAX_HORIZON:
-        return replace(findings, horizon=limit, cut=cut)
-    warn(
-        f"this environment's time limit is {limit:,} steps, but the agent goes on planning for the horizon "
-        f"of {findings.horizon:,} that it was trained with"
-    )
-    return replace(findings, cut=cut)
+    if limit is not None and limit > findings.horizon and limit >= played:
+        return limit, enforced or overrun_cut(limit)
+    return (played, max(findings.cut, played)) if played > findings.horizon else None

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from voql_torch.environments import adapters
 from voql_torch.environments.registry import make_env
-from voql_torch.errors import VOQLError
+from voql_torch.errors import VOQLError, warn
+from voql_torch.seeding import derive
 from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.observations import unbatch
 
@@ -23,6 +24,8 @@ Info = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 _LIMIT_NAMES = ("max_steps", "max_episode_steps", "max_episode_length", "horizon")
 _SUCCESS_NAMES = ("is_success", "success")
 _PROBES = 16
+_RETRIES = 8
+"""The other seeds that a failing reset gets, before its error is raised."""
 
 
 class Environments:
@@ -56,6 +59,7 @@ class Environments:
                 f"not {type(env)}"
             )
         self._masks = self._has("action_masks")
+        self._lost_seeds, self._retried = 0, False
 
     def close(self) -> None:
         """Leaves an environment of the user's open."""
@@ -74,9 +78,38 @@ class Environments:
         return self.env.step(action) if self.is_vector else adapters.step(self.env, action)
 
     def _reset(self, seed: int) -> tuple[Any, Info]:
+        """A reset that fails is tried again: with its own seed, to keep the run exact, then with others."""
+        try:
+            return self._reset_once(seed)
+        except VOQLError:
+            raise
+        except Exception as error:
+            others = (derive(seed, "retry", self._lost_seeds + count) for count in range(_RETRIES))
+            for retry in (seed, *others):
+                try:
+                    result = self._reset_once(retry)
+                except Exception:
+                    continue
+                if not self._retried:
+                    self._retried = True
+                    warn(f"the environment's reset failed ({error!r}): such resets are tried again")
+                return result
+            self._lost_seeds += _RETRIES
+            raise
+
+    def _reset_once(self, seed: int) -> tuple[Any, Info]:
         if self.is_vector:
             return self.env.reset(seed=seed)
         return adapters.reset(self.env, seed, self.observation_space)
+
+    def awaits_reset(self, member: int) -> bool:
+        """With next-step autoreset, whether it can be seen that the member has ended and not been reset."""
+        if not self.is_vector:
+            return any(getattr(wrapper, "autoreset", False) for wrapper in _wrappers(self.env))
+        for name in ("_autoreset_envs", "prev_done"):
+            if (flags := getattr(self.env.unwrapped, name, None)) is not None:
+                return bool(flags[member])
+        return self._has("_elapsed_steps") and bool(self._attributes("_elapsed_steps")[member])
 
     def standard(self, info: Info) -> Info:
         """An `info` from the user's own loop, in gymnasium's layout."""

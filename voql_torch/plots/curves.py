@@ -97,12 +97,17 @@ def _groups(paths: Sequence[Path]) -> dict[tuple[str, str], list[Path]]:
         else:
             groups["other runs", f"{folder.parent.parent.name}/{folder.parent.name}"].append(folder)
     for env, runs in by_env.items():
-        departures = {folder: _words(settings.departures()) for folder, settings in runs.items()}
+        departures = {folder: _words(_choices(settings)) for folder, settings in runs.items()}
         shared = set.intersection(*map(set, departures.values()))
         for folder, settings in runs.items():
             own = [word for word in departures[folder] if word not in shared]
             groups[env, " ".join([settings.preset, *own])].append(folder)
     return groups
+
+
+def _choices(settings: RunSettings) -> dict[str, Any]:
+    dataset = settings.schedule.dataset
+    return settings.departures() | ({} if dataset is None else {"dataset": dataset})
 
 
 def _words(values: dict[str, Any]) -> list[str]:

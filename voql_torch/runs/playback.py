@@ -44,11 +44,12 @@ def evaluate_saved(path: Path, episodes: int, seed: int, device: str, gif: Path 
             agent = VOQL.load(folder.checkpoint, make_env(name, **arguments), device=device)
         with closing(agent.env):
             result = evaluate(agent, agent.env, episodes, seed)
-            if gif is not None:
-                if "rgb_array" not in agent.env.metadata.get("render_modes", ()):
-                    raise VOQLError(f"{name} cannot draw itself as an rgb_array, so there can be no GIF")
-                with closing(make_env(name, **arguments | {"render_mode": "rgb_array"})) as env:
-                    write_atomically(gif, _record(agent, env, seed))
+        # Only now, since a simulator may allow one instance at a time.
+        if gif is not None:
+            if "rgb_array" not in agent.env.metadata.get("render_modes", ()):
+                raise VOQLError(f"{name} cannot draw itself as an rgb_array, so there can be no GIF")
+            with closing(make_env(name, **arguments | {"render_mode": "rgb_array"})) as env:
+                write_atomically(gif, _record(agent, env, seed))
     return result
 
 

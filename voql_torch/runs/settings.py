@@ -30,7 +30,7 @@ _NONE = "None"
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """How long to train, where, and how often to evaluate and save."""
+    """How long to train, from which episodes, where, and how often to evaluate and save."""
 
     steps: PositiveInt = 15_000
     """Train for whole episodes, at least this many steps."""
@@ -38,6 +38,8 @@ class Schedule:
     """Stop once an evaluation's mean return reaches this."""
     target_success: Share | None = None
     """Stop once an evaluation's success rate reaches this, from 0 to 1."""
+    dataset: str | None = None
+    """A Minari dataset, by its id or its folder, whose episodes are added before training."""
     eval_every: Count = 2500
     """Steps between evaluations. 0 leaves only the closing one."""
     eval_episodes: PositiveInt = 10

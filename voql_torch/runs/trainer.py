@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 import torch
 
+from voql_torch.environments.copies import copies_of
 from voql_torch.environments.registry import made_with, make_env
 from voql_torch.errors import VOQLError, warn
 from voql_torch.measures.regret import has_model
@@ -41,15 +42,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
         folder.write_settings(settings)
         schedule, evaluator = settings.schedule, None
         if schedule.eval_every:
-            copies = gym.vector.SyncVectorEnv([new_env] * min(schedule.eval_episodes, _EVALUATION_BATCH))
-            stack.callback(copies.close)
-            evaluator = Evaluator(
-                copies,
-                schedule.eval_every,
-                schedule.eval_episodes,
-                target_return=schedule.target_return,
-                target_success=schedule.target_success,
-            )
+            evaluator = _CopyingEvaluator(agent.env, schedule, new_env, stack)
         keeper = _Keeper(folder, schedule.checkpoint_seconds, evaluator, request)
         if agent.num_timesteps < schedule.steps:
             agent.learn(schedule.steps - agent.num_timesteps, progress_bar=progress, callback=keeper)
@@ -58,7 +51,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
             advice = f"go on with: voql resume {quoted(folder.path)}"
             raise Interrupted(f"saved at step {agent.num_timesteps:,}; {advice}", request.number)
 
-        closing_evaluation = evaluate(agent, stack.enter_context(closing(new_env())))
+        closing_evaluation = evaluate(agent, agent.env)
         if agent.logger is not None:
             agent.logger.evaluation(
                 closing_evaluation.returns, closing_evaluation.lengths, closing_evaluation.success_rate
@@ -84,6 +77,27 @@ def torch_threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+class _CopyingEvaluator(Evaluator):
+    """Makes its copies when it first needs them. Without any, it plays between the training episodes."""
+
+    def __init__(
+        self, env: Any, schedule: Schedule, new_env: Callable[[], gym.Env[Any, Any]], stack: ExitStack
+    ) -> None:
+        super().__init__(
+            env,
+            schedule.eval_every,
+            schedule.eval_episodes,
+            target_return=schedule.target_return,
+            target_success=schedule.target_success,
+        )
+        self._copies = partial(copies_of, new_env, min(self.episodes, _EVALUATION_BATCH), stack)
+
+    def _evaluate(self, agent: VOQL) -> Evaluation:
+        if not self.history and (copies := self._copies()) is not None:
+            self.env = copies
+        return super()._evaluate(agent)
 
 
 class _Keeper:
@@ -136,7 +150,8 @@ def _open_agent(folder: RunFolder, settings: RunSettings, env: gym.Env[object, o
         return VOQL.load(folder.checkpoint, env, tensorboard_log=folder.path, **options)
     if moved := folder.set_events_aside():
         warn(f"{folder.path} has no checkpoint, so the run begins again. Its old log is now {moved[0].name}")
-    return VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
+    agent = VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
+    return agent if schedule.dataset is None else agent.add_dataset(schedule.dataset)
 
 
 def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
@@ -148,6 +163,8 @@ def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
 def _check_same(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> None:
     saved, asked = Saved(folder.checkpoint), settings.to_dict()
     trained = asdict(saved.config) | {"seed": saved.seed}
+    if asked["dataset"] is not None:
+        trained["dataset"] = next(iter(saved.journal.datasets), None)
     if saved.made_with is not None and (made := made_with(env)) is not None:
         trained["env"], asked["env"] = saved.made_with["id"], made["id"]
         old, new = saved.made_with["kwargs"], made["kwargs"]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from voql_torch.checks import Count, Finite, PositiveInt, Share, coerce
+from voql_torch.environments.normalisation import lent, statistics_of
 from voql_torch.environments.task import match_spaces, overrun_cut
 from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError, warn
@@ -64,12 +65,13 @@ def rollouts(
     returns: list[float] = []
     lengths: list[int] = []
     successes: list[bool | None] = []
-    while len(returns) < episodes:
-        # Each environment plays one episode a round. Taking the first to finish would favour short ones.
-        played = _round(agent, envs, seed, len(returns), watch or (lambda: None))
-        returns += played.returns
-        lengths += played.lengths
-        successes += played.successes
+    with lent(statistics_of(agent.envs, agent.task), envs, agent.task):
+        while len(returns) < episodes:
+            # Each environment plays one episode a round. Taking the first to finish would favour short ones.
+            played = _round(agent, envs, seed, len(returns), watch or (lambda: None))
+            returns += played.returns
+            lengths += played.lengths
+            successes += played.successes
     return Evaluation(returns[:episodes], lengths[:episodes], successes[:episodes])
 
 
@@ -153,7 +155,7 @@ class Evaluator:
         self._steps = episode.steps
         if episode.steps // self.every == before // self.every:
             return False
-        result = evaluate(agent, self.env, self.episodes, self.seed)
+        result = self._evaluate(agent)
         self.history.append((episode.steps, result))
         if agent.logger is not None:
             agent.logger.evaluation(result.returns, result.lengths, result.success_rate)
@@ -166,3 +168,6 @@ class Evaluator:
             if result.success_rate is not None and result.success_rate >= self.target_success:
                 return True
         return self.target_return is not None and result.mean >= self.target_return
+
+    def _evaluate(self, agent: VOQL) -> Evaluation:
+        return evaluate(agent, self.env, self.episodes, self.seed)

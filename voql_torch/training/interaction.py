@@ -1,7 +1,6 @@
 """Turns an environment's observations and results into the learner's episodes."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from voql_torch.acting.episode import Episode
 from voql_torch.acting.learner import Learner
 from voql_torch.environments.endings import Endings, Trail
-from voql_torch.environments.task import Task
+from voql_torch.environments.logged import Logged
+from voql_torch.environments.task import Task, longer_limit
 from voql_torch.environments.view import Environments, Info
 from voql_torch.errors import VOQLError, warn
 from voql_torch.experience.store import Array
@@ -32,7 +32,8 @@ class Interaction:
 
     def __init__(self, envs: Environments, task: Task, learner: Learner, exact_regret: bool) -> None:
         self.envs, self.task, self.learner = envs, task, learner
-        self.regret = Regret.find(envs, task, learner.config) if exact_regret else None
+        self._exact_regret = exact_regret
+        self.regret = self._find_regret()
         # With data for each level, nothing follows the last level anyway. A model's endings are exact.
         judged = task.problem.pooled and not has_model(envs)
         limit = (envs.time_limit() or task.findings.horizon) if judged else None
@@ -45,8 +46,9 @@ class Interaction:
         """Forgets the open episodes. Their steps stay in the store, as if truncated."""
         self.episodes: list[Episode | None] = [None] * self.envs.count
         self._trails: dict[int, Trail] = {}
-        # With next-step autoreset, the last observation of each environment that has yet to reset.
-        self._finals: dict[int, tuple[Array, int]] = {}
+        # With next-step autoreset, the last observation of each environment that has yet to reset, its level,
+        # and whether the environment itself shows that.
+        self._finals: dict[int, tuple[Array, int, bool]] = {}
         self._acted = self._masked = False
 
     @shielded
@@ -69,9 +71,9 @@ class Interaction:
         terminated: Any,
         truncated: Any,
         info: Info,
-        cut: float = math.inf,
+        may_cut: bool = False,
     ) -> list[Ended]:
-        """Returns the episodes that ended, or that reached `cut` steps. A refused step is not stored."""
+        """Returns the episodes that ended or, with `may_cut`, were cut. A refused step is not stored."""
         if not self._acted:
             raise VOQLError("observe needs an action to follow: call act first, once for each step")
         envs = self.envs
@@ -103,7 +105,9 @@ class Interaction:
 
         self._acted, self._finals, ended = False, {}, []
         for i, episode, row, mask, done in steps:
-            over = done or episode.level + 1 >= cut
+            if episode.level + 1 == self.task.findings.horizon and not done:
+                self.follow_limit()
+            over = done or (may_cut and episode.level + 1 >= self.task.findings.cut)
             reported = bool(terminations[i]) and not envs.timed_out(info, i)
             final = self.endings.terminated(reported, episode.level + 1, self._trails[i], row, rewards[i])
             self.learner.record(episode, rewards[i], row, None if final else mask, final, over)
@@ -111,42 +115,52 @@ class Interaction:
                 ended.append(Ended(episode, envs.success(info, i)))
                 self.episodes[i] = None
                 self._check_ending(episode, done)
+                if episode.level > self.task.findings.horizon:
+                    self.follow_limit(episode.level)
                 if envs.autoreset == "NextStep":
-                    self._finals[i] = row, episode.level
+                    self._finals[i] = row, episode.level, not may_cut and envs.awaits_reset(i)
         return ended
 
     @shielded
-    def replay(
-        self,
-        observations: Sequence[Any],
-        actions: Sequence[Any],
-        rewards: Sequence[float],
-        terminated: bool,
-        masks: Sequence[Any] | None,
-    ) -> None:
-        """Stores a logged episode, all of it or none."""
-        if not len(observations) - 1 == len(actions) == len(rewards) > 0:
-            raise VOQLError(
-                f"an episode of n ≥ 1 steps has n + 1 observations, n actions and n rewards, "
-                f"not {len(observations)}, {len(actions)} and {len(rewards)}"
+    def follow_limit(self, played: int = 0) -> None:
+        """Lengthens a horizon that was found, and not set, to a raised limit or to an episode so long."""
+        task = self.task
+        if self.learner.config.horizon or not (longer := longer_limit(task.findings, self.envs, played)):
+            return
+        if task.lengthen(*longer):
+            self.learner.lengthen(task.findings.horizon)
+            self.endings.lengthen(self.envs.time_limit() or task.findings.horizon)
+            self.regret = self._find_regret()
+        else:
+            self._warn_once(
+                "longer",
+                f"this environment's episodes can last {longer[0]:,} steps, but the agent goes on planning "
+                f"for the horizon of {task.findings.horizon:,} that it began with: set a longer horizon",
             )
-        if masks is not None and len(masks) != len(observations):
-            raise VOQLError(f"{len(observations)} observations need as many action masks, not {len(masks)}")
-        given = [None] * len(observations) if masks is None else masks
-        allowed = list(map(self.task.actions.mask_at, observations, given))
-        try:
-            numbers = np.array(rewards, float).reshape(len(actions)).tolist()
-        except (TypeError, ValueError) as error:
-            raise VOQLError(f"each reward must be one number: {error}") from error
+
+    def encoded(self, logged: Logged) -> tuple[list[Array], list[Any], list[Any]]:
+        """A logged episode's rows, actions and masks. It refuses what does not fit, and stores nothing."""
         index = self.learner.tally.episodes
-        rows = [self._encode(observation, index, level) for level, observation in enumerate(observations)]
-        for level, reward in enumerate(numbers):
+        allowed = list(map(self.task.actions.mask_at, logged.observations, logged.masks))
+        rows = [self._encode(single, index, level) for level, single in enumerate(logged.observations)]
+        for level, reward in enumerate(logged.rewards):
             _check_reward(reward, index, level)
-        indices = [self.task.actions.index(action) for action in actions]
+        return rows, [self.task.actions.index(action) for action in logged.actions], allowed
+
+    @shielded
+    def replay(self, logged: Logged) -> None:
+        """Stores a logged episode, all of it or none."""
+        (rows, indices, allowed), steps = self.encoded(logged), len(logged.rewards)
+        if steps > self.task.findings.horizon:
+            # The log may come from under another time limit, which says nothing of this one.
+            self.follow_limit(0 if self.envs.time_limit() else steps)
         trail, final = Trail(rows[0]), False
-        for length, (row, reward) in enumerate(zip(rows[1:], numbers, strict=True), 1):
-            final = self.endings.terminated(terminated and length == len(numbers), length, trail, row, reward)
-        self.learner.replay(rows, indices, numbers, allowed, final)
+        for length, (row, reward) in enumerate(zip(rows[1:], logged.rewards, strict=True), 1):
+            final = self.endings.terminated(logged.terminated and length == steps, length, trail, row, reward)
+        self.learner.replay(rows, indices, logged.rewards, allowed, final)
+
+    def _find_regret(self) -> Regret | None:
+        return Regret.find(self.envs, self.task, self.learner.config) if self._exact_regret else None
 
     def _look(self, observation: Any, info: Info, observed: bool) -> None:
         """Moves the open episodes to these observations, and begins the others."""
@@ -163,9 +177,10 @@ class Interaction:
                     self.learner.move(episode, self._encode(single, episode.index, episode.level), mask)
                 continue
             if i in self._finals:
-                # Another observation than the last means that the caller has reset the environment.
-                row, level = self._finals[i]
-                if observed or np.array_equal(row, self._encode(single, index, level)):
+                # The caller has reset the environment if that says so, or if the observation is another.
+                row, level, shown = self._finals[i]
+                same = observed or np.array_equal(row, self._encode(single, index, level))
+                if same and (not shown or self.envs.awaits_reset(i)):
                     continue
             row = self._encode(single, index, 0)
             self.episodes[i] = self.learner.begin(row, self.task.actions.mask_at(single, masks[i]))

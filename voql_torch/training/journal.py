@@ -22,6 +22,8 @@ class Journal:
     lengths: "array[int]" = field(default_factory=lambda: array("i"))
     returns: "array[float]" = field(default_factory=lambda: array("f"))
     """In float32, as in the log."""
+    datasets: list[str] = field(default_factory=list)
+    """The names of those that were added."""
 
     def add(self, length: int, total_reward: float) -> None:
         self.lengths.append(length)
@@ -32,14 +34,18 @@ class Journal:
             "lengths": np.array(self.lengths, np.int32),
             "returns": np.array(self.returns, np.float32),
         }
-        return {"settings": self.settings, "environment": self.environment} | episodes
+        return {
+            "settings": self.settings,
+            "environment": self.environment,
+            "datasets": self.datasets,
+        } | episodes
 
     @staticmethod
     def of_checkpoint(state: dict[str, Any]) -> "Journal":
         if (own := state.get("journal")) is None:
             return _of_format_1(state)
         lengths, returns = array("i", own["lengths"].tolist()), array("f", own["returns"].tolist())
-        return Journal(own["settings"], own["environment"], lengths, returns)
+        return Journal(own["settings"], own["environment"], lengths, returns, list(own.get("datasets", [])))
 
 
 def settings_text(seed: int, config: Mapping[str, Any]) -> str:

@@ -15,6 +15,7 @@ def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
     can stop and go on at any yield with the same result. A vector is seeded at each full reset.
     """
     envs, task, learner = interaction.envs, interaction.task, interaction.learner
+    interaction.follow_limit()
     interaction.playing = True
     try:
         while True:
@@ -25,9 +26,7 @@ def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
             while not reset:
                 action = interaction.act(observation, info, observed=True)
                 observation, reward, terminated, truncated, info = envs.step(action)
-                ended = interaction.observe(
-                    reward, observation, terminated, truncated, info, task.findings.cut
-                )
+                ended = interaction.observe(reward, observation, terminated, truncated, info, may_cut=True)
                 if not ended:
                     continue
                 done = np.logical_or(terminated, truncated)

@@ -9,8 +9,9 @@ import gymnasium as gym
 from voql_torch import __version__, checkpoint
 from voql_torch.acting.format1 import is_format_1
 from voql_torch.config import Config, upgraded
+from voql_torch.environments import normalisation
 from voql_torch.environments.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
-from voql_torch.environments.task import Findings, lengthened, match_spaces
+from voql_torch.environments.task import Findings, match_spaces
 from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError
 from voql_torch.training.arguments import Parts
@@ -36,6 +37,7 @@ def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[s
         "parts": parts.names(),
         "row_length": task.problem.row_length,
         "endings": interaction.endings.state(),
+        "normalisation": normalisation.statistics_of(interaction.envs, task),
         "journal": journal.state(),
         "learner": learner.state(),
     }
@@ -60,6 +62,7 @@ class Saved:
             raise VOQLError(f"{path} does not hold an agent that this version can read: {error}") from error
         self._path, self._tuples = path, state.get("env_tuples")
         self._bounds, self._endings = state.get("bounds", {}), state.get("endings", {})
+        self._statistics = state.get("normalisation")
         self.made_with = self._recipe or state.get("made_with")
 
     def check_parts(self, parts: Parts) -> None:
@@ -80,21 +83,21 @@ class Saved:
         match_spaces(self._spaces, self._bounds, envs, str(self._path))
         return envs
 
-    def findings_in(self, envs: Environments, parts: Parts) -> Findings:
-        pooled = self.config.pool_levels and not (
-            parts.features is not None and parts.features.level_dependent
-        )
-        return lengthened(self.findings, envs, self.config, pooled)
-
     def restore(self, interaction: Interaction) -> None:
         learner, interaction.cut_is_news = interaction.learner, self.config.horizon is None
         if learner.problem.row_length != self._row_length:
             raise VOQLError(f"{self._path} was trained with features of another dimension")
+        # While the learner is empty, so that it does not plan.
+        interaction.follow_limit()
         try:
             learner.restore(self._learner)
             interaction.endings.restore(self._endings)
+            if self._statistics is not None:
+                normalisation.restore(self._statistics, interaction.envs, interaction.task)
         except (KeyError, TypeError) as error:
             raise VOQLError(f"{self._path} is damaged: {error!r}") from error
+        if self._statistics is None:
+            normalisation.warn_if_fresh(interaction.envs)
 
     def _rebuild(self) -> gym.Env[Any, Any]:
         """Only from the registry: a colon in an id would import the module that the file names."""

@@ -19,6 +19,8 @@ from voql_torch.acting.policy import Policy
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
+from voql_torch.environments.datasets import MinariSource
+from voql_torch.environments.logged import read_episode
 from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import VOQLError, warn
@@ -192,14 +194,35 @@ class VOQL:
 
     def add_episode(
         self,
-        observations: Sequence[Any],
-        actions: Sequence[Any],
+        observations: Any,
+        actions: Any,
         rewards: Sequence[float],
-        terminated: bool,
-        action_masks: Sequence[Any] | None = None,
+        terminated: bool | Sequence[bool],
+        action_masks: Any = None,
+        infos: Any = None,
     ) -> None:
-        """Warm-starts from a logged episode of n steps, with its n + 1 observations and their masks."""
-        self.interaction.replay(observations, actions, rewards, bool(terminated), action_masks)
+        """Warm-starts from a logged episode of n steps, with its n + 1 observations and their masks.
+
+        Each argument lists the steps, or is a dict or a tuple of arrays with a row for each.
+
+        Args:
+            terminated: whether the last step terminated, or a flag for each step.
+            infos: each step's `info`, with or without that of `reset` in front.
+        """
+        logged = read_episode(self.envs, observations, actions, rewards, terminated, action_masks, infos)
+        self.interaction.replay(logged)
+
+    def add_dataset(self, dataset: Any) -> Self:
+        """Adds every episode of a Minari dataset or, if any of them is refused, none.
+
+        Args:
+            dataset: a `MinariDataset`, the id of one on this machine, or its folder.
+        """
+        source = MinariSource(dataset, self.envs)
+        source.for_each(self.interaction.encoded)
+        source.for_each(self.interaction.replay)
+        self.journal.datasets.append(source.name)
+        return self
 
     @shielded
     def forget(self) -> Self:
@@ -274,9 +297,7 @@ class VOQL:
     ) -> None:
         saved.check_parts(parts)
         envs = saved.environments(env)
-        self._build(
-            envs, saved.config, saved.seed, device, parts, saved.findings_in(envs, parts), exact_regret
-        )
+        self._build(envs, saved.config, saved.seed, device, parts, saved.findings, exact_regret)
         saved.restore(self.interaction)
         self.journal, self.logger = saved.journal, None
 
@@ -296,6 +317,10 @@ class VOQL:
         """Everything but the log, which stays with the original."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self) | {"logger": None}, memo))
+        if twin.interaction.playing:
+            # Taken in a callback. It is the original that goes on with those episodes.
+            twin.interaction.playing = False
+            twin.interaction.abandon()
         return twin
 
     @shielded

@@ -10,7 +10,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from toy_tasks import Counter, own_loop
 
 from voql_torch import VOQL, Config, Evaluator, VOQLError, evaluate
+from voql_torch.cli import sweep
 from voql_torch.logs.events import read_scalars
+from voql_torch.runs.folder import Result
 
 
 class Judged(Counter):
@@ -116,3 +118,10 @@ def test_a_run_stops_at_a_success_rate_and_can_go_on(tmp_path, capsys):
     (tmp_path / "result.json").write_text(json.dumps(result))
     assert voql_json("resume", tmp_path)["steps"] == 6
     assert voql_json("resume", tmp_path, "--steps", 12)["steps"] == 18
+
+
+def test_a_sweeps_table_has_the_success_rate(monkeypatch, capsys):
+    result = Result(10, 2, False, 1.0, 0.0, success_rate=0.75)
+    monkeypatch.setattr(sweep, "sweep", lambda runs, *_: dict.fromkeys(runs, result))
+    assert voql("sweep", "A-v0", "--seeds", "0-1") == 0
+    assert "success rate 0.75 [0.75, 0.75]" in capsys.readouterr().out

@@ -191,7 +191,7 @@ class Learner:
 
     def lengthen(self, horizon: int) -> None:
         """Plans for longer episodes from now on. The levels must be pooled."""
-        self.problem = self.planner.problem = self.explorer.problem = replace(self.problem, horizon=horizon)
+        self.problem = self.planner.problem = replace(self.problem, horizon=horizon)
         for candidate in self.deployment.candidates:
             candidate.policy.horizon = horizon
         if self.planner.extent:

@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
-from voql_torch.environments.view import AnyEnv, Environments
+from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.spaces.actions import MASK_KEYS
 
 _PROBE_STEPS = 32
@@ -53,6 +53,7 @@ def _play(env: gym.Env[Any, Any], seed: int) -> Iterator[Any]:
     """What a few random actions lead to, a step at a time."""
     envs, space = Environments(env), copy.deepcopy(env.action_space)
     space.seed(seed)
+    info: Info
     observation, info = env.reset(seed=seed)
     yield copy.deepcopy(observation)
     for _ in range(_PROBE_STEPS):

@@ -76,7 +76,7 @@ def _each(name: str, space: spaces.Space[Any] | None, given: Any, count: int) ->
     return entries
 
 
-def _is_by_part(space: spaces.Tuple, given: Any, count: int) -> bool:
+def _is_by_part(space: "spaces.Tuple[Any]", given: Any, count: int) -> bool:
     """With as many steps as parts, a list or a tuple of tuples holds steps, and a tuple of arrays parts."""
     if not isinstance(given, tuple | list) or len(given) != len(space):
         return False
@@ -115,7 +115,7 @@ def _infos(given: Any, steps: int) -> list[Mapping[str, Any]] | None:
         return None
     if isinstance(given, Mapping):
         return _columns(given, steps) if given else None
-    infos = [{} if info is None else info for info in _listed("infos", given)]
+    infos: list[Any] = [{} if info is None else info for info in _listed("infos", given)]
     if len(infos) not in (steps, steps + 1):
         raise VOQLError(f"{steps} steps need as many infos, or one more for reset's, not {len(infos)}")
     if wrong := [info for info in infos if not isinstance(info, Mapping)]:

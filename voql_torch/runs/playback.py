@@ -61,9 +61,13 @@ def _record(agent: VOQL, env: gym.Env[Any, Any], seed: int) -> bytes:
     def draw() -> Image.Image:
         try:
             return frame_of(env).quantize(method=Image.Quantize.FASTOCTREE)
-        except RuntimeError as error:
-            advice = ": with no display, set MUJOCO_GL to egl or osmesa" if "OpenGL" in str(error) else ""
-            raise VOQLError(f"cannot draw the environment ({error}){advice}") from error
+        except Exception as error:
+            # MuJoCo and dm_control each have errors of their own for this.
+            if "OpenGL" not in str(error) and "gladLoadGL" not in str(error):
+                raise
+            raise VOQLError(
+                "cannot draw the environment without OpenGL: with no display, set MUJOCO_GL to egl or osmesa"
+            ) from error
 
     def watch() -> None:
         nonlocal frames, seen, stride

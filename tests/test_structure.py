@@ -12,11 +12,11 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "voql_torch"
 FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
 LAYERS = (
-    "core bonus spaces experience features planning acting environments logs measures training runs plots cli"
+    "core bonus spaces experience features descent planning acting legacy "
+    "environments logs measures training runs plots cli"
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""
 ENTRY_POINTS = {"__init__.py", "__main__.py"}
-KNOWN_CIRCLE = {("voql_torch.experience.returns", "voql_torch.experience.replay")}
 
 
 def module_name(path):
@@ -59,7 +59,7 @@ def test_no_files_import_each_other_in_a_circle():
         # The top package loads its public names on first use, so its version costs no import.
         names = set(imported_names(path)) - {"voql_torch.__version__"}
         homes = {name if name in modules else name.rpartition(".")[0] for name in names} & modules.keys()
-        graph[module] = {home for home in homes if (module, home) not in KNOWN_CIRCLE}
+        graph[module] = homes
     assert "voql_torch.training.voql" in graph["voql_torch.training.evaluation"]
     graphlib.TopologicalSorter(graph).prepare()
 

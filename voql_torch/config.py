@@ -16,30 +16,32 @@ RETIRED = ("greedy_ceiling", "table_scale")
 class Config:
     """The defaults need no tuning. Sizes of values are shares of the range of returns."""
 
-    # The task.
+    # For any user.
 
     horizon: Annotated[int, Range(1, MAX_HORIZON, "[]")] | None = None
     """H. Episodes are cut here. By default it is the environment's own limit."""
     return_range: tuple[Finite, Finite] | None = None
     """The lowest and highest return, in the environment's units. By default it follows the data."""
-    action_bins: Annotated[int, Range(2)] = 3
-    """How many values each component of a real Box action takes."""
-    hold: PositiveInt | None = None
-    """For how many steps training holds an action. By default it follows how fast the observation changes."""
-
-    # The replay buffer.
-
+    action_bins: Annotated[int, Range(2)] | None = None
+    """Limits each component of a real Box action to this many values. By default it stays real."""
+    hindsight_goals: bool = True
+    """In a GoalEnv, replay steps with goals that were reached later."""
     buffer_steps: Annotated[int, Range(64)] = 500_000
-    """The most steps that it holds. Once full, it keeps the newest, rare rewards and rare states."""
+    """The most steps that the replay buffer holds. Once full, it keeps the newest and what is rare."""
     memory_limit_gb: Positive | None = None
     """The buffer is made small enough to stay below this. By default it is 3/4 of the machine's memory."""
-
-    # The bonus.
-
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
     """The oracle that measures the width, which is how uncertain the values are."""
     bonus_scale: NonNegative = 0.35
     """β_1: the size of the small bonus that the agent usually follows."""
+    replay_ratio: Positive = 16.0
+    """Replayed samples for each step. Real actions and goals take four times as many, and a run's start
+    more."""
+    function_class: Literal["auto", "table", "neural"] = "auto"
+    """By default a table for small discrete spaces and one-hot vectors, and otherwise a network."""
+
+    # The rest are for research. The bonus.
+
     outer_bonus_scale: NonNegative = 1.0
     """β_2: the size of the large bonus that it follows after the switch."""
     ensemble_members: PositiveInt = 16
@@ -92,23 +94,25 @@ class Config:
 
     # Acting.
 
+    hold: PositiveInt | None = None
+    """For how many steps an action is held. By default only exploration holds one, where a step changes
+    little."""
     trial_every: Count = 3
-    """With a network, one episode in this many tries the greedy policy. 0 deploys it untried."""
+    """With a network, one episode in this many tries a greedy policy. 0 deploys the newest untried."""
     repeat_penalty: NonNegative = 0.05
     """Subtracted for each useless repeat of an (observation, action) within an episode."""
     random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
-    """With a trusted trunk, the chance at each decision of holding a random action for a random time."""
+    """On the trunk, the chance at each decision of holding a random action for a random time."""
 
     # The network.
 
-    function_class: Literal["auto", "table", "neural"] = "auto"
-    """By default a table for small discrete spaces and one-hot vectors, and otherwise a network."""
     trust: Annotated[float, Range(0, 1, "[]")] | None = None
-    """How far the heads rely on the trunk's Q-values. By default it grows from 0 to 1 with the data."""
+    """Below 0.5 the values come from the backward pass, and from 0.5 from the trunk. By default both are
+    tried."""
+    heads: bool = True
+    """Turned off, the trunk is on its own: there is no backward pass, and no head corrects it."""
     history: bool = True
     """Give the trunk a memory of the episode so far."""
-    replay_ratio: Positive = 16.0
-    """How many replayed samples the trunk trains on for each step. Early in a run it takes more."""
     trunk_steps: Count | None = None
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3
@@ -116,11 +120,11 @@ class Config:
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
     """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
     damp_outliers: bool = True
-    """Until the trunk is trusted, the greedy head gives less weight to states far from the rest."""
+    """In a backward pass, the greedy head gives less weight to states far from the rest."""
     trunk_features: PositiveInt = 32
     """How many units of the trunk's last layer the heads read."""
     fourier_features: Count = 128
-    """Untrained random features beside those, until the trunk is trusted."""
+    """Untrained random features beside those, for the backward pass."""
     bandwidth: Positive = 1.0
     """Theirs, as a multiple of the one found from the distances between observations."""
     action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None

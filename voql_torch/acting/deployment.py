@@ -1,97 +1,181 @@
-"""Which policy `predict` uses.
+"""Which policy `predict` uses: the champion, until a challenger has beaten it from the same starts.
 
-With approximation, the greedy policy's errors are mended only if it collects data, and it can be much
-worse after one plan than after the last. So it is played in trials, and the best recent one is deployed.
+With approximation, the greedy policy can be much worse after one plan than after the last, and its errors are
+mended only if it collects data. So policies are played in trials. An exact class deploys its newest.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from voql_torch.acting import format1
-from voql_torch.acting.loops import Loops
 from voql_torch.acting.policy import Policy
-from voql_torch.core.heads import Head, Heads
-from voql_torch.features.table import TableIndex
+from voql_torch.acting.tally import Tally
+from voql_torch.planning.plan import Plan
 from voql_torch.planning.planner import Planner
 
-KEPT = 5
+STARTS = 32
+"""A champion's record holds its returns from this many starts, and a match lasts no longer."""
+TURN = 4
+"""One trial in this many is the champion's, from a new start, so that its luck wears off. A challenger that
+only ties is dropped after as many."""
+DOUBT = 0.15
+"""Before a match, returns are taken to differ by chance by this share of their range."""
+SURE = 1.5
+"""A challenger must lead by this many standard errors. In a run's first trials, less will do."""
 
 
 @dataclass
 class Candidate:
     plan: int
     policy: Policy
-    returns: list[float] = field(default_factory=list)
+    from_trunk: bool
+    returns: dict[int, float] = field(default_factory=dict)
+    """By the number of the start. A trial that has not ended has NaN."""
+
+    @property
+    def mean(self) -> float | None:
+        ended = [value for value in self.returns.values() if not math.isnan(value)]
+        return float(np.mean(ended)) if ended else None
+
+
+class Trial(NamedTuple):
+    candidate: Candidate
+    start: int
+    """Where `learn` owns the resets, trials with the same number get the same seed."""
 
 
 class Deployment:
+    """`credit` is how many trials are due. A challenger that leads may borrow a few."""
+
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
-        self.candidates: list[Candidate] = []
-        self._newest: tuple[tuple[int, bool], Policy] | None = None
+        self.champion: Candidate | None = None
+        self.challenger: Candidate | None = None
+        self.credit, self.trials, self.matches, self._challenged = 0.0, 0, 0, -1
+        self._newest: Candidate | None = None
 
-    def enter(self, loops: Loops) -> list[float]:
-        """Puts the current plan's greedy policy on trial, and returns the list that takes its returns."""
-        plans = self.planner.plans
-        if not self.candidates or self.candidates[-1].plan != plans:
-            self.candidates = [*self.candidates[1 - KEPT :], Candidate(plans, self.newest(loops))]
-        return self.candidates[-1].returns
+    def policy(self, tally: Tally) -> Policy:
+        return (self._proven(tally) or self.newest()).policy
 
-    def policy(self, loops: Loops) -> Policy:
-        """The candidate whose mean return, less its standard error, is highest, or else the newest policy."""
-        tried = [candidate for candidate in reversed(self.candidates) if candidate.returns]
-        if not tried or self.planner.recipe.table:
-            return self.newest(loops)
-        spread = np.std([value for candidate in tried for value in candidate.returns])
-        return max(tried, key=lambda c: np.mean(c.returns) - spread / len(c.returns) ** 0.5).policy
+    def merit(self, tally: Tally) -> float:
+        """The share of the range of returns that a champion from a backward pass earns, or else 0."""
+        champion = self._proven(tally)
+        if champion is None or champion.from_trunk or (mean := champion.mean) is None:
+            return 0.0
+        return (mean - tally.lowest_return) / tally.spread
 
-    def newest(self, loops: Loops) -> Policy:
-        name = self.planner.plans, loops.penalised
-        if (
-            self._newest is None
-            or self._newest[0][0] != name[0]
-            or (self._newest[0] != name and self.planner.extent)
-        ):
-            self._newest = name, self._snapshot(self.planner.config.repeat_penalty * loops.penalised)
-        return self._newest[1]
+    def newest(self) -> Candidate:
+        if self._newest is None or self._newest.plan != self.planner.plans:
+            self._newest = self.candidate(self.planner.plan)
+        return self._newest
 
-    def forget(self, policy: Policy, loops: Loops) -> None:
-        """Drops the trials' records, and deploys this policy until the next plan."""
-        self.candidates, self._newest = [], ((self.planner.plans, loops.penalised), policy)
-
-    def state(self, loops: Loops) -> dict[str, Any]:
-        candidates = [
-            {"plan": c.plan, "returns": c.returns, "policy": dict(c.policy.state_dict())}
-            for c in self.candidates
-        ]
-        return {"candidates": candidates, "newest": dict(self.newest(loops).state_dict())}
-
-    def restore(self, state: dict[str, Any], loops: Loops) -> None:
-        self.candidates = [
-            Candidate(c["plan"], self._restored(c["policy"]), c["returns"]) for c in state["candidates"]
-        ]
-        self._newest = (self.planner.plans, loops.penalised), self._restored(state["newest"])
-
-    def _snapshot(self, repeat_penalty: float) -> Policy:
-        plan = self.planner.plan
-        # A table is exact wherever it has data, so only the last row, for all other observations, has one.
-        penalty = plan.heads.offset.new_zeros(plan.index.slots.shape[1:])
-        penalty[-1] = repeat_penalty
-        head, span = plan.heads.only(Head.GREEDY), plan.recipe.value_range.span
-        return Policy(plan.features, plan.index, head, plan.horizon, plan.recipe.hold, span, penalty)
-
-    def _restored(self, state: dict[str, Any]) -> Policy:
+    def candidate(self, plan: Plan) -> Candidate:
         planner = self.planner
-        features, index = None, TableIndex(state["index.keys"], state["index.slots"])
-        if "index.multipliers" in state:
-            features, index = format1.policy_parts(state, planner.problem.layout, planner.features)
-        if features is None:
-            weights = {k.removeprefix("features."): v for k, v in state.items() if k.startswith("features.")}
-            features = planner.restored_features(weights)
-        head = Heads(state["head.weight"], state["head.offset"], state["head.table"])
-        hold, span = int(state["hold"]), float(state["span"])
-        return Policy(features, index, head, planner.problem.horizon, hold, span, state["penalty"]).to(
-            planner.device
+        held = plan.assumptions.hold if planner.config.hold else 1
+        return Candidate(planner.plans, Policy.of(plan, planner.problem, held), plan.assumptions.from_trunk)
+
+    def next_start(self, tally: Tally) -> int | None:
+        """The start of the next episode if that is a trial. It changes nothing."""
+        every, champion, challenger = self.planner.config.trial_every, self._proven(tally), self.challenger
+        # An exact class needs no trials, and nor does an agent whose returns have all been the same.
+        if self.planner.assumptions.exact or not (every and tally.spread):
+            return None
+        leads = (
+            champion is not None and challenger is not None and self._leads(champion, challenger).sum() > 0
         )
+        if self.credit + 1 / every < 1 - 1e-9 - leads * TURN / 2:
+            return None
+        if champion is None or self.trials % TURN == 0:
+            return self.trials
+        if challenger is None and self.planner.plans in (champion.plan, self._challenged):
+            return self.trials
+        return max(champion.returns.keys() - (challenger.returns if challenger else ()), default=self.trials)
+
+    def enter(self, tally: Tally) -> Trial | None:
+        """Call as each episode begins. If the episode is a trial, this says whose."""
+        start, every = self.next_start(tally), self.planner.config.trial_every
+        self.credit = min(self.credit + (1 / every if every else 0), 1) - (start is not None)
+        if start is None:
+            return None
+        if (player := self._proven(tally)) is None:
+            player = self.champion = self._fresh(self.newest())
+            self.challenger = None
+        if start in player.returns:
+            if self.challenger is None:
+                self._challenged, self.matches = self.planner.plans, self.matches + 1
+                rival = self.planner.rival if self.matches % 2 else None
+                self.challenger = self._fresh(self.newest()) if rival is None else self.candidate(rival)
+            player = self.challenger
+        self.trials += 1
+        player.returns[start] = math.nan
+        if len(player.returns) > STARTS:
+            del player.returns[min(player.returns)]
+        return Trial(player, start)
+
+    def report(self, trial: Trial, total: float, tally: Tally) -> None:
+        """Takes a trial's return, and ends the match if that decides it."""
+        if trial.start in trial.candidate.returns:
+            trial.candidate.returns[trial.start] = total
+        champion, challenger = self.champion, self.challenger
+        if champion is None or challenger is None or not len(leads := self._leads(champion, challenger)):
+            return
+        count, lead = len(leads), leads.mean()
+        error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
+        bar = min(SURE, math.sqrt(self.trials) / 3) * error
+        if count > 1 and lead > bar:
+            self.champion, self.challenger = challenger, None
+        elif self.planner.plans > challenger.plan and (
+            lead < 0 or (count >= TURN and lead <= bar * count / (STARTS - 1))
+        ):
+            self.challenger = None
+
+    def crown(self, candidate: Candidate | None) -> None:
+        """Deploys this policy untried, or else the newest, and ends the match."""
+        self.champion, self.challenger = candidate, None
+
+    def forget(self, policy: Policy) -> None:
+        """Drops the trials' records, and deploys this policy until the next plan."""
+        self.crown(None)
+        self._newest = Candidate(self.planner.plans, policy, self.planner.assumptions.from_trunk)
+
+    def candidates(self) -> list[Candidate | None]:
+        return [self.champion, self.challenger, self.newest()]
+
+    def state(self) -> dict[str, Any]:
+        candidates = [
+            c and vars(c) | {"policy": dict(c.policy.state_dict()), "returns": list(c.returns.items())}
+            for c in self.candidates()
+        ]
+        return {
+            "candidates": candidates,
+            "counts": [self.credit, self.trials, self.matches, self._challenged],
+        }
+
+    def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
+        self.credit, self.trials, self.matches, self._challenged = state["counts"]
+        self.champion, self.challenger, self._newest = (
+            c and Candidate(c["plan"], rebuild(c["policy"]), c["from_trunk"], dict(c["returns"]))
+            for c in state["candidates"]
+        )
+
+    def _proven(self, tally: Tally) -> Candidate | None:
+        """The champion, unless it has done no better than the worst episode."""
+        if self.champion is None or self.planner.assumptions.exact or not self.planner.config.trial_every:
+            return None
+        mean = self.champion.mean
+        return self.champion if tally.spread and (mean is None or mean > tally.lowest_return) else None
+
+    @staticmethod
+    def _fresh(candidate: Candidate) -> Candidate:
+        return Candidate(candidate.plan, candidate.policy, candidate.from_trunk)
+
+    @staticmethod
+    def _leads(champion: Candidate, challenger: Candidate) -> Any:
+        """The challenger's lead from each start that both have played."""
+        leads = np.array(
+            [own - champion.returns.get(start, math.nan) for start, own in challenger.returns.items()]
+        )
+        return leads[~np.isnan(leads)]

@@ -1,6 +1,6 @@
 """Regression targets, averaged over the samples of each distinct pair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,6 +37,15 @@ class Targets:
         """The mean of (r + γ·f(x′))²: (K, S) -> (K, P)."""
         later = self.discount * next_values
         return self.squared_reward + 2 * self._sum(self.reward_share, later) + self._sum(self.share, later**2)
+
+    def scaled(self, part: "Targets", factor: float) -> "Targets":
+        """With some of the rewards multiplied by `factor`. `part` has those rewards, and 0 for the others."""
+        return replace(
+            self,
+            reward=torch.add(self.reward, part.reward, alpha=factor - 1),
+            squared_reward=torch.add(self.squared_reward, part.squared_reward, alpha=factor**2 - 1),
+            reward_share=torch.add(self.reward_share, part.reward_share, alpha=factor - 1),
+        )
 
     def _sum(self, coefficients: Tensor, values: Tensor) -> Tensor:
         if not len(self.offsets):

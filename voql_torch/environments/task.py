@@ -8,9 +8,10 @@ import numpy as np
 from gymnasium import spaces
 
 from voql_torch.config import MAX_HORIZON, Config
+from voql_torch.environments.action_choice import find_actions, needs_list
+from voql_torch.environments.goals import Goals, find_reward, goal_places
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
-from voql_torch.spaces.actions import Actions
 from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
 from voql_torch.spaces.linear import LinearFeatures
 from voql_torch.spaces.observations import (
@@ -37,6 +38,10 @@ class Findings:
     """Training and evaluation end an episode after this many steps."""
     grids: list[int]
     """See `SpaceEncoder`."""
+    listed: bool = True
+    """Whether every joint action gets a value, however many there are."""
+    goals: bool = False
+    """Whether goals are replayed in hindsight."""
 
 
 class Task:
@@ -51,7 +56,9 @@ class Task:
         findings: Findings | None = None,
     ) -> None:
         self.observation_space = envs.observation_space
-        self.actions = _find_actions(envs.action_space, config.action_bins)
+        compute_reward = (
+            find_reward(envs) if (findings.goals if findings else config.hindsight_goals) else None
+        )
         if features is not None and (own_trunk or config.function_class != "auto"):
             raise VOQLError("features make the class linear: give no trunk and no function_class with them")
         if own_trunk and config.function_class == "table":
@@ -59,14 +66,25 @@ class Task:
         if findings is None:
             probe = features is None and needs_example(envs.observation_space)
             grids = find_grids(envs.observation_space, envs.example()) if probe else []
-            findings = Findings(*_find_horizon(envs, config), grids)
+            listed = needs_list(envs, config, features is not None)
+            # A backward pass takes no other goals.
+            goals = compute_reward is not None and not listed
+            findings = Findings(*_find_horizon(envs, config), grids, listed, goals)
+        self.actions = find_actions(envs, config.action_bins, findings.listed)
         self.findings = findings
 
         self.encoder: Encoder
         function_class: Any
+        self.goals: Goals | None = None
+        places: dict[str, Any] = {}
+        small = False
         if features is None:
             self.encoder = SpaceEncoder(envs.observation_space, findings.grids)
-            automatic = "table" if self.encoder.tabular and not own_trunk else "neural"
+            places = goal_places(self.encoder) if findings.goals else {}
+            if places and compute_reward is not None:
+                self.goals = Goals(compute_reward, self.encoder)
+            small = self.actions.components.joint and not (own_trunk or places) and config.heads
+            automatic = "table" if self.encoder.tabular and small else "neural"
             function_class = automatic if config.function_class == "auto" else config.function_class
         else:
             actions = [self.actions[i] for i in range(self.actions.count)]
@@ -77,17 +95,25 @@ class Task:
             "observation": bounds_of(envs.observation_space),
             "action": bounds_of(envs.action_space),
         }
-        layout = self.encoder.layout
+        layout = replace(self.encoder.layout, **places)
+        automatic_table = small and config.function_class == "auto"
+        pooled = config.pool_levels and not (features is not None and features.level_dependent)
         self.problem = Problem(
             layout=layout,
             dtype=self.encoder.dtype,
-            actions=self.actions.count,
+            components=self.actions.components,
+            meanings=self.actions.meanings(),
             horizon=findings.horizon,
             function_class=function_class,
-            may_be_one_hot=function_class == "neural"
-            and config.function_class == "auto"
-            and not (own_trunk or layout.categories or layout.pictures),
-            pooled=config.pool_levels and not (features is not None and features.level_dependent),
+            may_be_one_hot=automatic_table
+            and function_class == "neural"
+            and not (layout.categories or layout.pictures),
+            may_need_memory=automatic_table
+            and config.history
+            and pooled
+            and config.trust is None
+            and config.scale is None,
+            pooled=pooled,
             observations=int(min(1e9, self.encoder.values)),
         )
 
@@ -138,18 +164,6 @@ def _values(array: Any) -> str:
     if len(values) <= 6 or (values == values[0]).all():
         return " ".join(f"{value:.7g}" for value in (values if len(values) <= 6 else values[:1]))
     return "#" + hashlib.sha256(values.tobytes()).hexdigest()[:8]
-
-
-def _find_actions(space: spaces.Space[Any], bins: int) -> Actions:
-    """Where the default grid is too large, the bounds alone may do, as for the Ant's eight joints."""
-    try:
-        return Actions(space, bins)
-    except VOQLError:
-        if bins != Config().action_bins:
-            raise
-    actions = Actions(space, 2)
-    warn(f"action_bins={bins} would give too many joint actions, so each component takes only its two bounds")
-    return actions
 
 
 def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:

@@ -141,7 +141,7 @@ class Environments:
             observation, info = self.env.reset(seed=seed)
             for _ in range(_PROBES):
                 masks = map(actions.mask_at, self.split(observation), self.masks(info))
-                allowed = actions.batch([0 if mask is None else int(mask.argmax()) for mask in masks])
+                allowed = actions.batch([actions.first_allowed(mask) for mask in masks])
                 observation, _, terminated, truncated, info = self.env.step(allowed)
                 if not (any(terminated) or any(truncated)):
                     break
@@ -177,6 +177,14 @@ class Environments:
         if not isinstance(info, Mapping):
             return info[member].get(key)
         return _member(info, key, member) if self.is_vector else info.get(key)
+
+    def info_of(self, info: Info, member: int) -> Mapping[str, Any]:
+        """One environment's `info` for the step that it took."""
+        if not isinstance(info, Mapping):
+            own = {} if info is None else info[member]
+        else:
+            own = {key: _member(info, key, member) for key in info} if self.is_vector else info
+        return (own.get("final_info") if self.autoreset == "SameStep" else None) or own
 
     def masks(self, info: Info, ask: bool = True) -> list[Any]:
         """Each environment's action mask or None, from `info["action_mask"]` or else `action_masks()`."""

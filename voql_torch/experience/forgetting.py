@@ -2,35 +2,60 @@
 
 import numpy as np
 
-from voql_torch.experience.replay import Replay
+from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array, Store
 
-KEPT = 3 / 4
-"""The share of its capacity that is left filled."""
-NEWEST, REWARDED = 1 / 4, 1 / 8
-"""The shares of the capacity that are set aside for the newest steps, and for those near rare rewards."""
-SEGMENT = 64
-"""Steps are kept or dropped in runs of this many within an episode."""
+QUARTER = 1 / 4
+"""This share of the capacity is emptied. As much is set aside for the newest steps, at most as much for good
+demonstrations, and half as much for the steps near rare rewards."""
 
 
-def steps_to_keep(store: Store, capacity: int, rng: np.random.Generator) -> Array:
-    """The newest steps, then those that led to rare rewards, then a random draw that favours rare states."""
-    steps, replay = store.steps, Replay(store, len(store.steps))
-    length = min(SEGMENT, max(1, capacity // 32))
-    # Counted from the episode's end, so that a final reward keeps the steps before it.
-    (ends,) = np.nonzero(~replay.goes_on)
-    to_end = ends[np.searchsorted(ends, np.arange(len(replay)))] - np.arange(len(replay))
+def steps_to_keep(
+    store: Store, capacity: int, demonstrated: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The steps to keep, and their new weights. `demonstrated` flags the rows of an unheld `Replay`.
+
+    Beside those set aside, it keeps a random draw that favours rare states. That depends on what happened, so
+    a step's weight is divided by its chance of being kept, or a rare failure would come to look common.
+    """
+    replay = Replay(store, len(store.steps))
+    length = min(4 * BLOCK, max(1, capacity // (2 * BLOCK)))
+    # Steps stay or go in segments, counted from the episode's end, so that a final reward keeps its lead-up.
+    to_end = replay.run_ends[replay.run] - np.arange(len(replay))
     segment = np.append(0, np.cumsum(to_end % length == 0)[:-1])
     sizes = np.bincount(segment)
 
-    visits = np.bincount(steps["next_observation"])
-    rarity = np.bincount(segment, 1 / visits[replay.next_observation]) / sizes
-    # Ascending, this is a draw without replacement in proportion to the rarity.
-    rank = rng.exponential(size=len(sizes)) / rarity
-    paid = np.unique(segment[replay.rare_rewards])
-    paid = paid[np.argsort(rank[paid])]
-    rank[paid[np.cumsum(sizes[paid]) <= REWARDED * capacity]] = -1
-    rank[segment[replay.step >= len(steps) - NEWEST * capacity]] = -2
-    order = np.argsort(rank, kind="stable")
-    kept = order[np.cumsum(sizes[order]) <= KEPT * capacity]
-    return np.sort(replay.step[np.isin(segment, kept)])
+    visits = np.bincount(replay.next_observation, replay.weight)
+    rarity = replay.weight / np.sqrt(visits[replay.next_observation])
+    priority = np.bincount(segment, rarity) / sizes
+    newest = np.zeros(len(sizes), bool)
+    newest[segment[replay.step >= len(replay) - QUARTER * capacity]] = True
+    chance = newest.astype(float)
+    for rows, share in ((np.flatnonzero(demonstrated), QUARTER), (replay.rare_rewards, QUARTER / 2)):
+        own = np.setdiff1d(segment[rows], np.flatnonzero(chance))
+        chance[own] = _chances(np.ones(len(own)), sizes[own], share * capacity)
+    rest = chance == 0
+    chance[rest] = _chances(priority[rest], sizes[rest], (1 - QUARTER) * capacity - chance @ sizes)
+
+    # Systematic sampling, in a random order, keeps each with its chance and very nearly the expected number.
+    order = rng.permutation(len(sizes))
+    order = order[np.argsort(sizes[order], kind="stable")]
+    drawn = np.diff(np.floor(np.cumsum(np.append(rng.random(), chance[order])))) > 0
+    (rows,) = np.nonzero(np.isin(segment, order[drawn]) | (chance[segment] == 1))
+    weights, old = replay.weight[rows] / chance[segment[rows]], ~newest[segment[rows]]
+    # The older steps together count as many as are left of them. A factor that they share biases nothing.
+    weights[old] /= weights[old].mean() if old.any() else 1
+    arrival = np.argsort(replay.step[rows])
+    return replay.step[rows][arrival], np.maximum(weights[arrival], 1e-6)
+
+
+def _chances(priority: Array, sizes: Array, room: float) -> Array:
+    """In proportion to the priority and at most 1, so that the expected size is `room` or all there is."""
+    chance = np.ones(len(sizes))
+    free = np.full(len(sizes), sizes.sum() > room)
+    while free.any():
+        chance[free] = priority[free] * max(0, room - sizes[~free].sum()) / (priority[free] @ sizes[free])
+        if not (chance > 1).any():
+            break
+        free, chance = free & (chance < 1), np.minimum(chance, 1)
+    return chance

@@ -1,6 +1,9 @@
 """A 64-bit hash of encoded observations. The same operations serve numpy arrays and tensors."""
 
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 _MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 _STRIDE = 0x9E3779B97F4A7C15 - 2**64
@@ -21,3 +24,14 @@ def row_hash(bits: Any, positions: Any) -> Any:
         # The mask makes the shift a logical one. An arithmetic one would give x and ~x the same result.
         mixed = mixed ^ (mixed >> 32 & 0xFFFFFFFF)
     return mixed.sum(-1)
+
+
+def key_of(row: Any) -> int:
+    """The hash of one row, a numpy array."""
+    bits = (row.view(np.int32) if row.dtype == np.float32 else row).astype(np.int64)
+    return int(row_hash(bits, _positions(len(row))))
+
+
+@cache
+def _positions(length: int) -> Any:
+    return np.arange(1, length + 1, dtype=np.int64)

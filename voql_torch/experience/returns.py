@@ -1,26 +1,39 @@
-"""What the returns so far say of the task: the range of values, its length, and any deadline."""
+"""What the returns so far say of the task: the range of values, its length, and how far to look ahead."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from voql_torch.experience.store import Array, Store
-
-if TYPE_CHECKING:
-    from voql_torch.experience.replay import Replay
+from voql_torch.experience.replay import Replay
+from voql_torch.experience.store import Array
 
 SHORTEST_TASK, LONGEST_TASK = 30, 100
-_BEST_EPISODES = 3
+BEST_EPISODES = 3
+"""What is read off the best episodes is read off this many."""
+CLEARLY = 0.02
+"""A return is clearly lower than another if they differ by this share of the range of returns."""
+MISRANKED = 0.3
+"""A discount is too short if it prefers this share of the clearly worse episodes to the best."""
+RECENT_EPISODES = 100
+ALIKE = 0.1
+"""Two starts are alike if their distance is below this share of the usual one between observations."""
 
 
 @dataclass(frozen=True)
 class ValueRange:
-    """Values are divided by `span`, and `floor` and `cap` are in those units. The paper's are 1, 0 and 1."""
+    """A value v stands for `offset` + v·`span` of the environment's return. The paper's lie in [0, 1]."""
 
     span: float
     floor: float
     cap: float
+    usual: float = 0.0
+    """The reward of a step that counts as 0."""
+    ahead: float = 1.0
+    """What a reward of 1 at every step is worth."""
+
+    @property
+    def offset(self) -> float:
+        return self.usual * self.ahead
 
     @staticmethod
     def given(low: float, high: float) -> "ValueRange":
@@ -29,72 +42,107 @@ class ValueRange:
         return ValueRange(high - low, low / (high - low), high / (high - low))
 
     @staticmethod
-    def from_data(replay: "Replay", discount: float, hope: float, unpaid_hope: float) -> "ValueRange":
+    def from_data(replay: Replay, discount: float, hope: float, unpaid_hope: float) -> "ValueRange":
         """From the lowest and highest discounted return that followed any step.
 
         The cap lies `hope` spans above the best episode, or else that episode would already look perfect.
         While no return has been positive, `unpaid_hope` takes its place.
         """
-        to_go = returns_to_go(replay.reward, replay.goes_on, discount)
+        to_go = returns_to_go(replay.reward, carried(replay, discount))
         low, high = to_go.min(initial=0.0), to_go.max(initial=0.0)
         span = float(high - low) or 1.0
-        episodes = to_go[_whole_episodes(replay)[0]]
+        episodes = to_go[replay.episodes.first]
         best = episodes.max() if len(episodes) else to_go[0] if len(to_go) else 0.0
         cap = max(high, best + (hope if high > 0 else unpaid_hope) * span)
         return ValueRange(span, float(low) / span, float(cap) / span)
 
+    @staticmethod
+    def bootstrapped(replay: Replay, discount: float, imagined: Array) -> "ValueRange":
+        """For values that look past the time limit, and so are bounded only by the rewards and the discount.
 
-def task_length(replay: "Replay") -> float:
-    """How many decisions the task takes: the median over the best few episodes, with their loops cut out."""
-    starts, ends = _whole_episodes(replay)
-    totals = returns_to_go(replay.reward, replay.goes_on, 1.0)[starts]
-    lengths = []
-    for best in np.lexsort((ends - starts, -totals))[:_BEST_EPISODES]:
-        path = replay.observation[starts[best] : ends[best] + 1].tolist()
+        Where no episode terminates, a constant reward changes nothing, and its value is the offset.
+        The span is 0 until some value differs from that.
+
+        Args:
+            imagined: further rewards for one step, which a goal chosen in hindsight can bring.
+        """
+        rates, ended = replay.reward / replay.length, replay.terminated
+        ahead = replay.hold / max(1 - discount, 1 / (LONGEST_TASK * (int(replay.level.max(initial=0)) + 1)))
+        usual = float(np.median(rates)) if len(rates) and not ended.any() else 0.0
+        to_go = returns_to_go(replay.reward - usual * replay.length, carried(replay, discount))
+        span = to_go.max(initial=0.0) - to_go.min(initial=0.0)
+        if len(imagined):
+            lasting = 1 if ended.any() else min(ahead, replay.level.max() + 1)
+            span = max(span, np.ptp(imagined) * lasting)
+        going, final = np.append(rates[~ended], imagined) - usual, np.append(replay.reward[ended], 0)
+        low, high = going.min(initial=0) * ahead + final.min(), going.max(initial=0) * ahead + final.max()
+        return ValueRange(
+            float(span), float(low / (span or 1)), float(high / (span or 1)), usual, float(ahead)
+        )
+
+
+def task_length(replay: Replay) -> float:
+    """How many decisions the best few episodes go without a high reward, with their loops cut out."""
+    episodes, rates, lengths = replay.episodes, replay.reward / replay.length, []
+    for best in episodes.best(BEST_EPISODES):
+        rows = slice(episodes.first[best], episodes.last[best] + 1)
+        path, own = replay.observation[rows].tolist(), rates[rows]
+        waits = (replay.length[rows] * (own <= (own.min() + own.max()) / 2)).tolist()
         last_visit = {observation: i for i, observation in enumerate(path)}
         position = length = 0
         while position < len(path):
-            position, length = last_visit[path[position]] + 1, length + 1
-        lengths.append(length)
+            position = last_visit[path[position]] + 1
+            length += waits[position - 1]
+        lengths.append(length / replay.hold)
     return float(np.clip(np.median(lengths or [LONGEST_TASK]), SHORTEST_TASK, LONGEST_TASK))
 
 
-def _whole_episodes(replay: "Replay") -> tuple[Array, Array]:
-    """The first and last rows of each episode that is stored from its start to its end."""
-    (ends,) = np.nonzero(~replay.goes_on)
-    starts = np.append(0, ends + 1)[:-1]
-    whole = (replay.level[starts] == 0) & replay.last[ends]
-    return starts[whole], ends[whole]
+def patient_discount(replay: Replay, rewards: Array, discount: float) -> float:
+    """This discount or, if it ranks the episodes otherwise than their returns do, one that does not.
 
-
-def without_deadline(rewards: Array, levels: Array, terminated: Array, store: Store, steps: Array) -> Array:
-    """Gives a final reward that falls with time, as MiniGrid's does, its value at level 0.
-
-    Pooled across levels, such a reward would make a goal that was once reached late look poor for good.
-    The discount supplies the urgency in its place. Goals of different worth at different distances can look
-    the same, so nothing changes if other steps have rewards, or one transition paid alike at two levels.
-
-    Args:
-        steps: the store's index of each entry of the arrays.
+    The best episodes are compared with the recent ones that are clearly worse. Where the time limit ended
+    either, the two must have begun alike, since the start decides when its rewards come.
     """
-    paid = terminated & (rewards > 0)
-    x, y = levels[paid], rewards[paid]
-    if len(x) < 2 or not (np.ptp(x) and np.ptp(y)) or rewards[~terminated].any():
-        return rewards
-    if np.corrcoef(x, y / y.max())[0, 1] > -0.9:
-        return rewards
-    made = [store.steps[name][steps[paid]] for name in ("observation", "action", "next_observation")]
-    outcomes = np.stack([*made, y, x], 1)
-    if len(np.unique(outcomes[:, :-1], axis=0)) < len(np.unique(outcomes, axis=0)):
-        return rewards
-    return rewards - paid * levels * np.polyfit(x, y, 1)[0]
+    episodes = replay.episodes
+    if not len(episodes.first):
+        return discount
+    returns, recent = episodes.returns, np.arange(len(episodes.first))[-RECENT_EPISODES:]
+    margin, best = CLEARLY * np.ptp(returns), episodes.best(BEST_EPISODES)
+    best = best[returns[best] >= returns.max() - margin]
+    rivals = returns[recent] < returns[best, None] - margin
+    ended = replay.terminated[episodes.last]
+    if rivals.any() and not ended.all():
+        rivals &= (ended[best, None] & ended[recent]) | _alike(
+            replay, *(episodes.first[i] for i in (best, recent))
+        )
+    shorter = 1 - discount
+    while rivals.any() and shorter * replay.level.max() / replay.hold > CLEARLY:
+        values = np.bincount(replay.run, rewards * (1 - shorter) ** (replay.level / replay.hold))
+        values = values[replay.run[episodes.first]]
+        if (rivals & (values[recent] > values[best, None])).sum() <= MISRANKED * rivals.sum():
+            break
+        shorter /= 2
+    # Where it had to rise, it rises once more, so that the preference outweighs the errors of the fit.
+    return discount if shorter == 1 - discount else 1 - shorter / 2
 
 
-def returns_to_go(rewards: Array, goes_on: Array, discount: float) -> Array:
-    """Each row's discounted return to the end of its run of rows. Each round doubles the rows summed."""
-    totals, carried, reach = rewards.copy(), goes_on * discount, 1
-    while carried.any():
-        totals[:-reach] += carried[:-reach] * totals[reach:]
-        carried[:-reach] *= carried[reach:]
+def _alike(replay: Replay, some: Array, others: Array) -> Array:
+    rows = replay.store.observations["row"]
+    spread = rows[:: 1 + len(rows) // RECENT_EPISODES].astype(np.float32).std(0) + 1e-12
+    left, right = (rows[replay.observation[first]] / spread for first in (some, others))
+    return np.array([np.square(right - row).mean(1) <= 2 * ALIKE**2 for row in left])
+
+
+def carried(replay: Replay, discount: float) -> Array:
+    """The factor on the next row's return: the discount for the decision's length, or 0 at a run's end."""
+    return replay.goes_on * discount ** (replay.length / replay.hold)
+
+
+def returns_to_go(rewards: Array, factors: Array) -> Array:
+    """G_i = r_i + factor_i·G_{i+1}. The last factor must be 0. Each round doubles the rows summed."""
+    totals, factors, reach = rewards.copy(), factors.copy(), 1
+    while factors.any():
+        totals[:-reach] += factors[:-reach] * totals[reach:]
+        factors[:-reach] *= factors[reach:]
         reach *= 2
     return totals

@@ -1,11 +1,13 @@
 """The replay buffer: each distinct observation and mask once, and a small record of every step."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from voql_torch.experience.hashing import row_hash
+from voql_torch.experience.hashing import key_of
+from voql_torch.spaces.components import Components
 
 Array = NDArray[Any]
 _LARGE = 2**26
@@ -51,6 +53,12 @@ class Columns:
                 array[start : start + len(piece)] = array[piece]
         self._length = len(rows)
 
+    def widen(self, name: str, width: int) -> None:
+        """Pads each row of a column of vectors with zeros, to this length."""
+        wider = np.zeros((self._length, width), self._arrays[name].dtype)
+        wider[:, : self[name].shape[1]] = self[name]
+        self._arrays[name] = wider
+
     def state(self) -> dict[str, Array]:
         return {name: self[name] for name in self._arrays}
 
@@ -73,12 +81,12 @@ class Store:
     A step has its `episode` and `level`, the `observation`, `mask`, `action` and `reward`, the
     `next_observation` and `next_mask`, and whether it `terminated` or was the episode's `last`. `sigma` is
     the σ̄ that it was given on arrival, or 1. `fresh` says that the next observation was new to the episode,
-    and `history` is the agent's memory after the step.
+    and `history` is the agent's memory after the step. `logged` marks a step that someone else took. `weight`
+    undoes the chance that a full store would have dropped it. `info` holds what a goal's reward needs.
     """
 
-    def __init__(
-        self, row_length: int, dtype: type, actions: int, history_size: int, capacity: int = 0
-    ) -> None:
+    def __init__(self, row_length: int, dtype: type, components: Components, capacity: int = 0) -> None:
+        actions = math.prod(components.shape)
         index, wide, real, flag = (np.zeros((), kind) for kind in (np.int32, np.int64, float, bool))
         # An episode has one more observation than it has steps.
         self.observations = Columns(capacity + capacity // 8, row=np.zeros(row_length, dtype), key=wide)
@@ -88,7 +96,7 @@ class Store:
             level=index,
             observation=index,
             mask=index,
-            action=index,
+            action=index if components.joint else np.zeros(components.shape[0], np.float32),
             reward=real,
             next_observation=index,
             next_mask=index,
@@ -96,15 +104,16 @@ class Store:
             last=flag,
             sigma=real,
             fresh=flag,
-            history=np.zeros(history_size, np.float16),
+            history=np.zeros(0, np.float16),
+            logged=flag,
+            weight=np.zeros((), np.float32),
+            info=np.zeros(0),
         )
-        self._positions = np.arange(1, row_length + 1, dtype=np.int64)
         self._all_actions = np.ones(actions, bool)
         self._index()
 
     def state_of(self, row: Array, mask: Array | None) -> State:
-        bits = (row.view(np.int32) if row.dtype == np.float32 else row).astype(np.int64)
-        return State(row, int(row_hash(bits, self._positions)), self._all_actions if mask is None else mask)
+        return State(row, key_of(row), self._all_actions if mask is None else mask)
 
     def find(self, state: State) -> int | None:
         """The observation's index, if it is stored."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor, nn
 
+from voql_torch.features.action_values import ActionValues
 from voql_torch.features.inputs import Inputs, Parts
 from voql_torch.features.sketch import flatten, thumbnail_shape
 from voql_torch.spaces.layout import GRID_CODES
@@ -32,7 +33,7 @@ class History(nn.Module):
     scale: Tensor
     actions: Tensor
 
-    def __init__(self, inputs: Inputs, actions: int, used: bool, generator: Generator) -> None:
+    def __init__(self, inputs: Inputs, values: ActionValues, used: bool, generator: Generator) -> None:
         super().__init__()
         self.planes = len(inputs.number_grids)
         size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.layout.pictures)
@@ -45,6 +46,7 @@ class History(nn.Module):
         self.register_buffer("mix", signs * (torch.arange(size)[:, None] % CUE == torch.arange(width)))
         self.register_buffer("centre", torch.zeros(width))
         self.register_buffer("scale", torch.ones(width))
+        actions = values.components.sizes[0] if values.components.joint else values.size
         codes = (
             torch.eye(actions) if actions <= ACTION else torch.randn(actions, ACTION, generator=generator) / 4
         )
@@ -59,12 +61,13 @@ class History(nn.Module):
         self.centre, self.scale = mixed.mean(0), torch.where(reach > 1e-4, 1 / reach, 1.0)
 
     def forward(self, history: Tensor, parts: Parts, actions: Tensor, new: Tensor) -> Tensor:
-        """The history after `actions` (n,) are taken at these observations, of which `new` (n,) are new."""
+        """The history after actions with these codes are taken at these observations, of which `new` are
+        new."""
         if not self.size:
             return history
         cue, past = self.cue(parts), history.split(self.sizes, 1)[-1]
         past = torch.where(new[:, None], torch.add(FADING * past, cue, alpha=GAIN), past)
-        return torch.cat([self.actions[actions], cue, past], 1).clamp(-LIMIT, LIMIT)
+        return torch.cat([actions, cue, past], 1).clamp(-LIMIT, LIMIT)
 
     def cue(self, parts: Parts) -> Tensor:
         """What is remembered of each observation."""

@@ -1,5 +1,6 @@
 """From encoded rows to a network's inputs, scaled by the data."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,10 @@ from voql_torch.spaces.layout import Grid, Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
 _FARTHEST = 4
-"""A number that is nearly constant, with rare spikes, is scaled no further than this."""
+"""A number that is nearly constant, with rare spikes, is scaled no further than this. A reading that lies
+this many ranges outside the range of nearly all others is an outlier, and is clipped."""
+_TRIMMED = 0.02
+"""That range leaves out this share of the readings at each end."""
 _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
@@ -29,16 +33,20 @@ class Parts(NamedTuple):
     """(n, cells, channels) for each grid of codes."""
     images: list[Tensor]
     """(n, C, H, W) for each grid of numbers, and then for each picture, in [0, 1]."""
+    brightest: Tensor
+    """The byte that stands for 1."""
 
     def take(self, rows: Tensor | slice) -> "Parts":
         """Some of the observations. Pictures that are still bytes become floats."""
         images = [image[rows] for image in self.images]
-        images = [image if image.is_floating_point() else image.float().div_(255) for image in images]
-        return Parts(self.vector[rows], [c[rows] for c in self.cells], images)
+        images = [image if image.is_floating_point() else image / self.brightest for image in images]
+        return Parts(self.vector[rows], [c[rows] for c in self.cells], images, self.brightest)
 
 
 class Inputs(Fitted):
-    """Scales numbers to the variance of a uniform draw on [−1, 1].
+    """Scales numbers to the variance of a uniform draw on [−1, 1], and pictures by their brightest byte.
+
+    Goals that are numbers share their scale, and are followed by their difference.
 
     Args:
         compact: sets the grids apart, and leaves out of the vector what has never changed, such as most of
@@ -49,6 +57,10 @@ class Inputs(Fitted):
     scale: Tensor
     low: Tensor
     high: Tensor
+    least: Tensor
+    most: Tensor
+    brightest: Tensor
+    goals: Tensor
     columns: Tensor
     emphasis: Tensor
     numbers: Tensor
@@ -64,10 +76,13 @@ class Inputs(Fitted):
         numbers = _outside(self.number_grids, len(layout.low))
         codes = _outside(self.code_grids, len(layout.categories))
         sizes = torch.tensor(layout.categories, dtype=torch.long)[codes]
-        self.size = len(numbers) + int(sizes.sum())
+        goals = torch.tensor([layout.desired_goal, layout.achieved_goal], dtype=torch.long)
+        goals = goals - len(layout.categories)
+        goals = torch.searchsorted(numbers, goals[:, torch.isin(goals, numbers).all(0)].contiguous())
+        self.size = len(numbers) + goals.shape[1] + int(sizes.sum())
         text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)[numbers]
-        fixed = {"numbers": numbers, "codes": codes, "sizes": sizes}
-        fixed["offsets"] = len(numbers) + sizes.cumsum(0) - sizes
+        fixed = {"numbers": numbers, "codes": codes, "sizes": sizes, "goals": goals}
+        fixed["offsets"] = len(numbers) + goals.shape[1] + sizes.cumsum(0) - sizes
         fixed["emphasis"] = torch.where(text, _TEXT_EMPHASIS, 1.0)
         for name, tensor in fixed.items():
             self.register_buffer(name, tensor, persistent=False)
@@ -77,6 +92,9 @@ class Inputs(Fitted):
         self.register_buffer("scale", torch.where(bounded, 2 / (high - low), 1).float() * self.emphasis)
         self.register_buffer("low", torch.full((self.size,), torch.inf))
         self.register_buffer("high", torch.full((self.size,), -torch.inf))
+        self.register_buffer("least", torch.full((len(numbers),), -torch.inf))
+        self.register_buffer("most", torch.full((len(numbers),), torch.inf))
+        self.register_buffer("brightest", torch.ones(()))
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
     @property
@@ -85,18 +103,41 @@ class Inputs(Fitted):
 
     def notice(self, rows: Tensor) -> None:
         """Widens each column's range to hold these rows. Call it with every new row."""
-        codes, numbers, *_ = rows.split(self._split, 1)
-        vector = self._with_codes(numbers[:, self.numbers].float(), codes)
+        if self.layout.desired_goal:
+            # Any goal that was achieved may be replayed as a desired one.
+            reached = rows.clone()
+            reached[:, list(self.layout.desired_goal)] = rows[:, list(self.layout.achieved_goal)]
+            rows = torch.cat([rows, reached])
+        codes, numbers, *pixels = rows.split(self._split, 1)
+        vector = self._vector(numbers[:, self.numbers].float(), codes)
         self.low, self.high = self.low.minimum(vector.amin(0)), self.high.maximum(vector.amax(0))
         joins = self.high > self.low
         joins[self.columns] = False
         self.columns = torch.cat([self.columns, joins.nonzero()[:, 0]])
+        for picture in pixels:
+            self.brightest = self.brightest.maximum(picture.max().float())
 
     def fit(self, sample: Tensor) -> None:
         """Takes the scales from the ranges, and from a sample of the observations."""
         numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
+        ordered, trimmed = numbers.sort(0).values, min(math.ceil(_TRIMMED * len(sample)), len(sample) // 3)
+        inner, outer = ordered[trimmed], ordered[-1 - trimmed]
+        reach = torch.where(outer > inner, _FARTHEST * (outer - inner), torch.inf)
+        least, most = inner - reach, outer + reach
         low, high = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
+        low, high = torch.where(low < least, inner, low), torch.where(high > most, outer, high)
+        numbers = numbers.clamp(low, high)
         half = (3 * (numbers - numbers.mean(0)).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
+        desired, achieved = self.goals
+        for own, combine in (
+            (least, torch.min),
+            (low, torch.min),
+            (most, torch.max),
+            (high, torch.max),
+            (half, torch.max),
+        ):
+            own[desired] = own[achieved] = combine(own[desired], own[achieved])
+        self.least, self.most = least.float(), most.float()
         self.centre = torch.where(high > low, (high + low) / 2, self.centre).float()
         self.scale = torch.where(high > low, self.emphasis / half, self.scale).clamp(max=1e30).float()
 
@@ -104,8 +145,10 @@ class Inputs(Fitted):
         """If `packed`, pictures stay bytes, which take a quarter of the room, until `Parts.take`."""
         codes, numbers, *pixels = rows.split(self._split, 1)
         if self.columns.shape[0]:
-            plain = numbers.index_select(1, self.numbers) if self.number_grids else numbers
-            vector = self._with_codes((plain - self.centre) * self.scale, codes)
+            plain = (numbers.index_select(1, self.numbers) if self.number_grids else numbers).float()
+            vector = self._vector(
+                (plain.maximum(self.least).minimum(self.most) - self.centre) * self.scale, codes
+            )
             vector = vector.index_select(1, self.columns) if self.compact else vector
         else:
             vector = rows[:, :0].float()
@@ -113,10 +156,12 @@ class Inputs(Fitted):
         images = [_channels_first(numbers, grid).float() for grid in self.number_grids]
         for part, shape in zip(pixels, self.layout.pictures, strict=True):
             picture = part.unflatten(1, shape)
-            images.append(picture.byte() if packed else picture.float() / 255)
-        return Parts(vector, cells, images)
+            images.append(picture.byte() if packed else picture.float() / self.brightest)
+        return Parts(vector, cells, images, self.brightest)
 
-    def _with_codes(self, numbers: Tensor, codes: Tensor) -> Tensor:
+    def _vector(self, numbers: Tensor, codes: Tensor) -> Tensor:
+        if self.goals.shape[1]:
+            numbers = torch.cat([numbers, numbers[:, self.goals[0]] - numbers[:, self.goals[1]]], 1)
         if not self.codes.shape[0]:
             return numbers
         places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets

@@ -2,8 +2,6 @@
 
 from torch import Tensor, nn
 
-from voql_torch.features.neural import Features
-
 
 class PairFeatures(nn.Module):
     """Reads rows that hold φ(x, a) for every action: (n, A·d) -> (n, A, d)."""
@@ -12,5 +10,5 @@ class PairFeatures(nn.Module):
         super().__init__()
         self.actions = actions
 
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Features:
-        return Features(rows.unflatten(1, (self.actions, -1)).double())
+    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
+        return rows.unflatten(1, (self.actions, -1)).double()

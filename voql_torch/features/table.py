@@ -5,14 +5,13 @@ from torch import Tensor, nn
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.experience.hashing import row_hash
-from voql_torch.features.neural import Features
 
 
 class NoFeatures(nn.Module):
     """A pure table has no dense features: (n, ·) -> (n, 0)."""
 
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Features:
-        return Features(rows[:, :0].float())
+    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
+        return rows[:, :0].float()
 
 
 class TableIndex(Fitted):
@@ -31,6 +30,11 @@ class TableIndex(Fitted):
         super().__init__()
         self.register_buffer("keys", keys)
         self.register_buffer("slots", slots)
+
+    @staticmethod
+    def empty(groups: int, actions: int, device: torch.device) -> "TableIndex":
+        slots = torch.full((groups, 1, actions), -1, device=device)
+        return TableIndex(slots.new_zeros(0), slots)
 
     def forward(self, rows: Tensor) -> Tensor:
         """Each row's place among `keys`, or E if it is not there: (n, ·) -> (n,)."""

@@ -33,66 +33,78 @@ def _weight(generator: Generator, fan_in: int, *shape: int) -> nn.Parameter:
 
 
 class Trunk(nn.Module):
-    """Two hidden layers with LayerNorm, and dueling outputs. Draws its weights from `generator` alone."""
+    """Two hidden layers with LayerNorm, and a linear readout. Draws its weights from `generator` alone."""
 
     def __init__(
         self,
         inputs: Inputs,
         history: int,
+        width: int,
         outputs: int,
-        actions: int,
+        coefficients: int,
         generator: Generator,
         own: "UserStage | None",
     ) -> None:
         super().__init__()
         if own is None:
             stages: list[nn.Module] = [
-                _Cells(g.channels, g.height * g.width, i, generator) for i, g in enumerate(inputs.code_grids)
+                _Cells(g.channels, g.height * g.width, i, width, generator)
+                for i, g in enumerate(inputs.code_grids)
             ]
             grids = len(inputs.number_grids)
-            stages += [_Tower(shape, i, i >= grids, generator) for i, shape in enumerate(inputs.image_shapes)]
-            stages.append(_Vector(inputs, generator))
+            stages += [
+                _Tower(shape, i, i >= grids, width, generator) for i, shape in enumerate(inputs.image_shapes)
+            ]
+            stages.append(_Vector(inputs, width, generator))
         else:
             stages = [own]
         self.stages = nn.ModuleList(stages)
         # The history starts without a say, and gains one only where it helps.
-        self.recall = nn.Parameter(torch.zeros(history, HIDDEN))
-        self.bias = nn.Parameter(torch.rand(HIDDEN, generator=generator) - 0.5)
-        self.second = _weight(generator, HIDDEN, HIDDEN, outputs)
-        self.gains = nn.ParameterList(torch.ones(size) for size in (HIDDEN, outputs))
-        self.shifts = nn.ParameterList(torch.zeros(size) for size in (HIDDEN, outputs))
-        self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * (actions + 1)))
-        self.readout_bias = nn.Parameter(torch.zeros(len(Output) * (actions + 1)))
+        self.recall = nn.Parameter(torch.zeros(history, width))
+        self.bias = nn.Parameter(torch.rand(width, generator=generator) - 0.5)
+        self.second = _weight(generator, width, width, outputs)
+        self.gains = nn.ParameterList(torch.ones(size) for size in (width, outputs))
+        self.shifts = nn.ParameterList(torch.zeros(size) for size in (width, outputs))
+        self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * coefficients))
+        self.readout_bias = nn.Parameter(torch.zeros(len(Output) * coefficients))
 
-    def forward(self, parts: Parts, history: Tensor) -> tuple[Tensor, Tensor]:
-        """The last hidden layer (n, outputs), and the estimates (n, 3, A)."""
-        hidden = torch.addmm(self.bias, history.tanh(), self.recall)
+    def forward(self, parts: Parts, history: Tensor | None) -> Tensor:
+        """The last hidden layer, (n, outputs)."""
+        if history is None:
+            hidden = self.bias.expand(parts.vector.shape[0], -1)
+        else:
+            hidden = torch.addmm(self.bias, history.tanh(), self.recall)
         for stage in self.stages:
             hidden = stage(parts, hidden)
         (first_gain, gain), (first_shift, shift) = self.gains.parameters(), self.shifts.parameters()
-        hidden = layer_norm(hidden, (HIDDEN,), first_gain, first_shift).relu_() @ self.second
-        hidden = layer_norm(hidden, hidden.shape[1:], gain, shift).relu_()
+        hidden = layer_norm(hidden, first_gain.shape, first_gain, first_shift).relu_() @ self.second
+        return layer_norm(hidden, gain.shape, gain, shift).relu_()
+
+    def read(self, hidden: Tensor) -> Tensor:
+        """Each `Output`'s coefficients for `ActionValues`, (n, 3, K)."""
         raw = torch.addmm(self.readout_bias, hidden, self.readout, beta=OUTPUT_SCALE, alpha=OUTPUT_SCALE)
-        raw = raw.unflatten(1, (len(Output), -1))
-        advantages = raw[..., 1:]
-        return hidden, advantages + (raw[..., :1] - advantages.mean(2, keepdim=True))
+        return raw.unflatten(1, (len(Output), -1))
+
+    def readout_matrix(self) -> Tensor:
+        """`read` as weights on the last layer and a 1, (3, K, outputs + 1)."""
+        weights = torch.cat([self.readout, self.readout_bias[None]]).detach()
+        return OUTPUT_SCALE * weights.T.unflatten(0, (len(Output), -1))
 
     @torch.no_grad()
-    def rescale(self, factor: float) -> None:
-        """Keeps the estimates' meaning when the unit of value is divided by `factor`."""
+    def rescale(self, factor: float, shift: float) -> None:
+        """Keeps the estimates' meaning when a value v comes to be written factor·v + shift."""
         for parameter in (self.readout, self.readout_bias):
             outputs = parameter.unflatten(-1, (len(Output), -1))
             for output in (Output.VALUE, Output.ERROR):
                 outputs[..., output, :] *= factor
+        self.readout_bias[0] += shift / OUTPUT_SCALE
 
 
 class _Vector(nn.Module):
-    def __init__(self, inputs: Inputs, generator: Generator) -> None:
+    def __init__(self, inputs: Inputs, width: int, generator: Generator) -> None:
         super().__init__()
         # Few of the one-hot columns are on at once, so the fan-in counts codes and not columns.
-        self.weight = _weight(
-            generator, min(len(inputs.numbers) + len(inputs.codes), 64), inputs.size, HIDDEN
-        )
+        self.weight = _weight(generator, min(len(inputs.numbers) + len(inputs.codes), 64), inputs.size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         columns = parts.vector.shape[1]
@@ -105,11 +117,11 @@ class _Cells(nn.Module):
     offsets: Tensor
     digits: Tensor
 
-    def __init__(self, channels: int, cells: int, index: int, generator: Generator) -> None:
+    def __init__(self, channels: int, cells: int, index: int, width: int, generator: Generator) -> None:
         super().__init__()
         self.index = index
         self.embedding = _weight(generator, 20, channels * GRID_CODES, CELL_FEATURES)
-        self.weight = _weight(generator, cells * CELL_FEATURES, cells * CELL_FEATURES, HIDDEN)
+        self.weight = _weight(generator, cells * CELL_FEATURES, cells * CELL_FEATURES, width)
         self.register_buffer("offsets", GRID_CODES * torch.arange(channels), persistent=False)
         self.register_buffer("digits", 4 * torch.arange(channels), persistent=False)
 
@@ -129,7 +141,9 @@ class _Cells(nn.Module):
 class _Tower(nn.Module):
     """One convolution for a grid of numbers, and two with strides for a picture."""
 
-    def __init__(self, shape: tuple[int, int, int], index: int, picture: bool, generator: Generator) -> None:
+    def __init__(
+        self, shape: tuple[int, int, int], index: int, picture: bool, width: int, generator: Generator
+    ) -> None:
         super().__init__()
         self.index, self.shift = index, 0.5 * picture
         stride = max(1, min(4, min(shape[1:]) // 8))
@@ -145,7 +159,7 @@ class _Tower(nn.Module):
         self.biases = nn.ParameterList(torch.zeros(layer[1]) for layer in layers)
         self.strides = [layer[3:] for layer in layers]
         size = self._convolve(torch.zeros(1, *shape)).shape[1]
-        self.weight = _weight(generator, size, size, HIDDEN)
+        self.weight = _weight(generator, size, size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         image = parts.images[self.index]
@@ -164,12 +178,12 @@ class UserStage(nn.Module):
         example: one observation. The module is called on it, which makes lazy layers draw their weights.
     """
 
-    def __init__(self, module: nn.Module, example: Parts, generator: Generator) -> None:
+    def __init__(self, module: nn.Module, example: Parts, width: int, generator: Generator) -> None:
         super().__init__()
         self.module = module.eval()
         with torch.no_grad():
             size = call_own(module, example.vector, example.images).shape[1]
-        self.weight = _weight(generator, size, size, HIDDEN)
+        self.weight = _weight(generator, size, size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         return torch.addmm(total, call_own(self.module, parts.vector, parts.images), self.weight)

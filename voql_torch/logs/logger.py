@@ -143,10 +143,7 @@ class Logger:
                 "switch/share": status.switch_share,
                 "time/fps": (self._ended - self._start) / (time.perf_counter() - self._began),
                 "plan/count": status.plans,
-                "plan/trust": status.trust,
-                "plan/hold": status.hold,
-                "plan/discount": status.discount,
-                "plan/shortfall": status.shortfall,
+                **{f"plan/{name}": float(value) for name, value in status.assumptions.items()},
                 "plan/buffer_steps": status.buffer_steps,
             }
             if (rate := success_rate(self._successes)) is not None:
@@ -205,5 +202,6 @@ def _plan_scalars(plan: PlanRecord) -> dict[str, float]:
         "sigma/min": plan.sigma.min(),
         "sigma/max": plan.sigma.max(),
         "plan/pairs": len(plan.sigma),
+        **{f"plan/{name}": value for name, value in plan.measures.items()},
         **{f"loss/{name}": loss for name, loss in plan.losses.items()},
     }

@@ -43,11 +43,8 @@ class Status:
     planned: int
     """How many steps had arrived when the current plan was made, forgotten ones too. 0 if it has no data."""
     buffer_steps: int
-    trust: float
-    hold: int
-    discount: float
-    """For one step of the environment."""
-    shortfall: float
+    assumptions: Mapping[str, float]
+    """What the plan takes the task to be, by the name that it is logged under."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +70,7 @@ class PlanRecord:
     sigma: Array
     """(P,) each, as shares of the range of values."""
     losses: Mapping[str, float]
+    measures: Mapping[str, float]
     pairs: Array
     levels: Array
     """(n,) each: a decision's index among the pairs, and its level."""

@@ -35,16 +35,16 @@ class Regret:
     """V*(x_1) less the expected return of an episode's policy, by dynamic programming on the model.
 
     The policy is the plan at the episode's start, with its switch and with ties broken evenly. Where the
-    model's states emit noisy observations, or the policy depends on the past, no such sum exists. The result
-    is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret.
-    Each level holds only the states reachable there.
+    model's states emit noisy observations, or the policy depends on the past or is on trial, no such sum
+    exists. The result is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret. Each
+    level holds only the states reachable there.
     """
 
     def __init__(self, env: Any, task: Task, config: Config) -> None:
         self.env, self.model, self.task, self.config = env, env.model, task, config
         self._rows: dict[int, Array] = {}
         self._tables: tuple[Plan, Array, Array] | None = None
-        self._results: dict[tuple[bool, bytes], float] = {}
+        self._results: dict[bytes, float] = {}
         self._gaps = 0.0
 
     @staticmethod
@@ -54,17 +54,20 @@ class Regret:
         applies = has_model(envs) and task.findings.horizon == env.model.horizon
         return Regret(env, task, config) if applies else None
 
-    def note(self, action: int) -> None:
-        """Call with each action before the environment takes it."""
-        markov = self.env.deterministic_observations and self.task.problem.function_class != "neural"
+    def note(self, action: int, exact: bool) -> None:
+        """Call with each action before the environment takes it. `exact` says that the plan is no
+        network's."""
+        markov = self.env.deterministic_observations and exact
         if not markov and self._fits:
             values = self.model.optimal_q()[self.env.level, self.env.state]
             self._gaps = (self._gaps if self.env.level else 0.0) + float(values.max() - values[action])
 
     def of(self, episode: Episode) -> Callable[[], float | None] | None:
         """For the episode that has just ended: a function that gives its regret, now or later."""
-        recipe = episode.plan.recipe
-        if self.env.deterministic_observations and not recipe.trust and recipe.hold == 1:
+        assumed = episode.plan.assumptions
+        if self.env.deterministic_observations and not (
+            assumed.from_trunk or episode.trial or assumed.hold > 1
+        ):
             return partial(self._expected, episode)
         return partial(float, self._gaps) if self._fits else None
 
@@ -101,10 +104,9 @@ class Regret:
             self._tables, self._results = self._tabulate(episode.plan), {}
         _, policies, gaps = self._tables
         switches = gaps > episode.threshold
-        name = episode.trial, np.packbits(switches).tobytes()
+        name = np.packbits(switches).tobytes()
         if name not in self._results:
-            played = policies[Head.GREEDY if episode.trial else Head.OPTIMISTIC]
-            levels = self._by_level(played, policies[Head.OVER_OPTIMISTIC], switches)
+            levels = self._by_level(policies[Head.OPTIMISTIC], policies[Head.OVER_OPTIMISTIC], switches)
             self._results[name] = self.model.optimal_return() - self.model.levelwise_return(levels)
         return self._results[name]
 

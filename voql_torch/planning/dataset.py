@@ -21,7 +21,6 @@ class Dataset:
 
     Args:
         rows: in ascending order, with their `weights`.
-        merge: whether equal observations are one state. For a network their histories keep them apart.
     """
 
     def __init__(
@@ -29,25 +28,21 @@ class Dataset:
         replay: Replay,
         rows: Array,
         weights: Array,
-        merge: bool,
         groups: int | None,
         device: torch.device,
     ) -> None:
-        self.replay, self.store, self.device, self.merge = replay, replay.store, device, merge
+        self.replay, self.store, self.device = replay, replay.store, device
         self.chosen, self.weights, self.pooled = rows, weights, groups is None
         self.actions, self.level = self.store.masks["allowed"].shape[1], replay.level[rows]
         observations = np.concatenate([replay.observation[rows], replay.next_observation[rows]]).astype(int)
         masks = np.concatenate([replay.mask[rows], replay.next_mask[rows]])
         names = observations * len(self.store.masks) + masks
-        if not merge:
-            names = np.concatenate([2 * rows, 2 * rows + 1 + replay.goes_on[rows]])
         _, first, states = np.unique(names, return_index=True, return_inverse=True)
         self.state_observation, self._state_mask = observations[first], masks[first]
-        self._state_step = np.concatenate([replay.before[rows], replay.step[rows]])[first]
         start, end = np.split(states, 2)
 
         group = np.minimum(self.level, (groups or 1) - 1).astype(int)
-        where = observations[: len(rows)] if merge else start
+        where = observations[: len(rows)]
         names = (group * self.actions + replay.action[rows]) * (where.max(initial=0) + 1) + where
         _, first, self.step_pair = np.unique(names, return_index=True, return_inverse=True)
         self.group, self.state, self.action = (
@@ -77,12 +72,9 @@ class Dataset:
         """Sums over each pair's rows, (P,)."""
         return np.bincount(self.step_pair, step_values, len(self.state)).astype(float)
 
-    def inputs(self, states: Array) -> tuple[Tensor, Tensor | None]:
-        """The states' encoded observations and, for a network, their histories."""
-        rows = self.tensor(self.store.observations["row"][self.state_observation[states]])
-        if self.merge:
-            return rows, None
-        return rows, self.tensor(self.replay.histories(self._state_step[states])).float()
+    def rows(self, states: Array) -> Tensor:
+        """The states' encoded observations."""
+        return self.tensor(self.store.observations["row"][self.state_observation[states]])
 
     def hashes(self, states: Array) -> Tensor:
         return self.tensor(self.store.observations["key"][self.state_observation[states]])
@@ -103,8 +95,7 @@ class Dataset:
     def index(self, table: bool) -> TableIndex:
         """Finds the pairs of this data or, if the class is no table, none."""
         if not table:
-            slots = np.full((len(self.starts) - 1, 1, self.actions), -1)
-            return TableIndex(self.tensor(np.zeros(0, np.int64)), self.tensor(slots))
+            return TableIndex.empty(len(self.starts) - 1, self.actions, self.device)
         keys = self.store.observations["key"][: self._slots.shape[1] - 1]
         order = np.argsort(keys)
         return TableIndex(self.tensor(keys[order]), self.tensor(self._slots[:, np.append(order, -1)]))
@@ -120,13 +111,17 @@ class Dataset:
         state, action = self.local_states(group), self.action[self.pairs_of(group)]
         return Design(dense, self.tensor(slots), self.tensor(state), self.tensor(action))
 
-    def targets(self, step_weights: Array, span: float, discount: float, dtype: torch.dtype) -> list[Targets]:
-        """Each group's targets under these weights, with rewards divided by `span`."""
-        rewards = self.replay.reward[self.chosen] / span
+    def targets(
+        self, step_weights: Array, span: float, discount: float, dtype: torch.dtype, least: float = -np.inf
+    ) -> list[Targets]:
+        """Each group's targets under these weights, with rewards of at least `least`, divided by `span`."""
+        rewards = np.maximum(self.replay.reward[self.chosen], least) / span
+        # A decision that was cut short is discounted less.
+        shortened = discount ** (self.replay.length[self.chosen] / self.replay.hold - 1)
         step_share = step_weights / self.total(step_weights)[self.step_pair]
 
         def by_transition(values: Array) -> Tensor:
-            return self.tensor(np.bincount(self._step_transition, values) * self._goes_on, dtype)
+            return self.tensor(np.bincount(self._step_transition, values * shortened) * self._goes_on, dtype)
 
         reward, squared = (self.tensor(self.total(step_share * rewards**k), dtype) for k in (1, 2))
         share, reward_share = by_transition(step_share), by_transition(step_share * rewards)

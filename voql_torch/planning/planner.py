@@ -1,30 +1,36 @@
-"""When to plan, and the work before a plan: making room, the recipe, training the trunk, the variances."""
+"""When to plan, and the order of the work: the assumptions, training the trunk, and fitting the heads."""
 
 import copy
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from voql_torch.config import Config
-from voql_torch.errors import VOQLError
+from voql_torch.descent.correction import Correction, correct
+from voql_torch.descent.network import Network
+from voql_torch.descent.novelty import SAMPLE, Novelty
+from voql_torch.descent.targets import Sampler
+from voql_torch.descent.trainer import train, updates_due
+from voql_torch.experience.demonstrations import worth_following
+from voql_torch.experience.goals import GoalReward, Hindsight
+from voql_torch.experience.hidden_state import past_matters
+from voql_torch.experience.repeats import Penalties
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.returns import ValueRange
 from voql_torch.experience.store import Array, Store
 from voql_torch.features.linear import PairFeatures
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.table import NoFeatures
-from voql_torch.features.training import BATCH, Moments, new_moments
+from voql_torch.planning import handover
+from voql_torch.planning.assumptions import Assumptions, find_assumptions, find_hold, is_table
 from voql_torch.planning.dataset import Dataset
-from voql_torch.planning.hindsight import Evidence, hindsight, past_targets
-from voql_torch.planning.lessons import Teacher
-from voql_torch.planning.memory import HEAD_SAMPLE
+from voql_torch.planning.evidence import Evidence, past_targets, read_evidence
 from voql_torch.planning.plan import Plan
-from voql_torch.planning.recipe import Recipe, earned_trust, find_hold, find_recipe, is_table
-from voql_torch.planning.solver import Solver
+from voql_torch.planning.solver import Solver, trunk_plan
 from voql_torch.planning.width import Oracles
 from voql_torch.seeding import derive, seeded_torch
 from voql_torch.spaces.problem import Problem
@@ -33,85 +39,117 @@ TABLE_NEWS = 0.01
 """A table also plans once this × `plan_growth` of its pairs have seen their visit count grow by half."""
 STEADY = 1600
 """Beyond this many steps, the gap between a network's plans grows as their square root."""
-SCALE_SAMPLE = 1024
-"""The inputs' scales and the Fourier features are fitted on this many observations."""
-UNTRUSTED_SHARE = 0.5
-"""A trunk that only supplies features replays this share of `replay_ratio`."""
-EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
-"""Before this many decisions a trusted trunk replays more, up to that many times as much."""
 
 
-def make_features(config: Config, problem: Problem, trunk: nn.Module | None, seed: int) -> nn.Module:
-    if problem.function_class != "neural":
-        return PairFeatures(problem.actions) if problem.function_class == "linear" else NoFeatures()
-    generator = torch.Generator().manual_seed(derive(seed, "network"))
-    own = None if trunk is None else copy.deepcopy(trunk).to("cpu", torch.float32)
-    with nullcontext() if own is None else seeded_torch(torch.device("cpu"), seed, "lazy layers"):
-        sizes = problem.actions, config.fourier_features, config.trunk_features
-        return NeuralFeatures(problem.layout, *sizes, config.history, own, generator)
+class Standing(NamedTuple):
+    """How the agent has been doing."""
+
+    episode: int = 1
+    """The next one, counted from 1."""
+    recent_return: float = -np.inf
+    regret: float = 1.0
+    """How far that falls short of the best return, as a share of the range of returns."""
+    backward_merit: float = 0.0
+    """The share of that range that the deployed policy earns, if it came from a backward pass."""
 
 
 class Planner:
-    """A plan is a function of the store's first `extent` steps, the features, the recipe and the evidence."""
+    """A plan is a function of the store's first `extent` steps, and of what `state` gives.
 
-    recipe: Recipe
+    Attributes:
+        goal_reward: with it, goals are replayed in hindsight.
+        correction: the heads on the trunk, once the trunk is ready.
+        hidden_state: whether a table was given up because the past matters.
+    """
 
     def __init__(
         self,
         config: Config,
         problem: Problem,
         store: Store,
-        features: nn.Module,
+        trunk: nn.Module | None,
         oracles: Oracles,
         seed: int,
         device: torch.device,
     ) -> None:
         self.config, self.problem, self.store, self.oracles = config, problem, store, oracles
-        self.seed, self.device, self.features = seed, device, features.to(device)
-        self._moments: Moments = new_moments(features.trunk) if isinstance(features, NeuralFeatures) else []
-        self.plans, self.trunk_loss = 0, 0.0
-        self.extent = self._recent = self._scaled = 0
-        self._unit = 0.0
-        table = problem.function_class == "table"
-        hold = config.hold if problem.pooled else None
-        self.recipe = find_recipe(config, problem, Replay(store, 0), table, hold, 0.0, 1, 1.0)
-        self._evidence = Evidence.none(0)
+        self.seed, self.device = seed, device
+        self.network = self.new_network(trunk) if problem.function_class == "neural" else None
+        self.goal_reward: GoalReward | None = None
+        self.correction: Correction | None = None
+        self.plans, self.trunk_loss, self.hidden_state = 0, 0.0, False
+        self.extent = self._recent = self._tested = 0
+        replay = Replay(store, 0, find_hold(config, problem, store, True))
+        first = find_assumptions(config, problem, replay, problem.function_class == "table", 1, 1.0)
+        from_trunk = self.network is not None and bool(handover.fixed_choice(config, problem))
+        self.assumptions = replace(first, from_trunk=from_trunk)
+        self._evidence: Evidence | None = None
         self._plan: Plan | None = None
         self._outdated: Plan | None = None
         self._counts: Array | None = None
 
+    def new_network(self, trunk: nn.Module | None = None) -> Network:
+        config, problem = self.config, self.problem
+        generator = torch.Generator().manual_seed(derive(self.seed, "network"))
+        own = None if trunk is None else copy.deepcopy(trunk).to("cpu", torch.float32)
+        # The history would tell a relabelled step what its real goal was.
+        sizes = (
+            config.fourier_features,
+            config.trunk_features,
+            config.history and not problem.layout.desired_goal,
+        )
+        with nullcontext() if own is None else seeded_torch(torch.device("cpu"), self.seed, "lazy layers"):
+            features = NeuralFeatures(problem.layout, problem.components, *sizes, own, generator)
+        return Network.untrained(features.to(self.device))
+
     def forget(self) -> None:
-        """For a store that has been emptied. The trunk keeps its weights and its trust."""
-        self.extent = self._recent = 0
-        self.recipe = replace(self.recipe, episode=1, shortfall=1.0)
-        self._evidence, self._plan, self._counts = Evidence.none(0), None, None
+        """For a store that has been emptied. The trunk keeps its weights, and stays in charge if it was."""
+        self.extent = self._recent = self._tested = 0
+        self.hidden_state, self.assumptions = False, replace(self.assumptions, episode=1, novelty_weight=1.0)
+        self._evidence = self._plan = self._counts = None
+        self.correction = self.correction if self.assumptions.from_trunk else None
+
+    def lengthen(self, problem: Problem) -> None:
+        """Takes up a longer horizon. The depth follows at the next plan."""
+        self.problem = problem
+        self._plan = None if self._plan is None else replace(self._plan, horizon=problem.horizon)
 
     @property
     def plan(self) -> Plan:
         """The current plan. The first, and the first after loading, is solved when it is needed."""
-        return self._solve(self.dataset()) if self._plan is None else self._plan
+        return self._solve(self.replay()) if self._plan is None else self._plan
+
+    @property
+    def rival(self) -> Plan | None:
+        """The trunk's plan, while the trunk is ready and the backward pass is still in charge."""
+        if self.correction is None or self.assumptions.from_trunk:
+            return None
+        return replace(self._trunk_plan(), penalties=self.plan.penalties)
+
+    def replay(self, hold: int | None = None) -> Replay:
+        """The steps of the current plan."""
+        deadline = self.config.remove_deadline and self.problem.pooled
+        return Replay(self.store, self.extent, hold or self.assumptions.hold, deadline)
+
+    def sample(self, replay: Replay) -> tuple[Array, Array]:
+        """The rows that the heads are fitted on, and their weights."""
+        most = SAMPLE if self.problem.pooled and not self.assumptions.exact else len(replay)
+        return replay.sample(most, self._recent, self._rng("heads"))
 
     def dataset(self, replay: Replay | None = None) -> Dataset:
-        """The data of the current plan."""
-        replay, pooled = replay or self._replay(self.recipe.hold), self.problem.pooled
-        most = HEAD_SAMPLE if pooled and not self.recipe.exact else len(replay)
-        rows, weights = replay.sample(most, self._recent, self._rng("heads"))
+        """The data of the current backward pass."""
+        replay = replay or self.replay()
         return Dataset(
-            replay,
-            rows,
-            weights,
-            not self.recipe.trust,
-            None if pooled else self.problem.horizon,
-            self.device,
+            replay, *self.sample(replay), None if self.problem.pooled else self.problem.horizon, self.device
         )
 
     def due(self) -> bool:
         """Plans grow further apart, so that their total cost is no more than linear in the steps."""
         steps, growth, planned = self.store.steps, self.config.plan_growth, self.extent
-        gap = planned if self.recipe.exact else min(planned, (STEADY * planned) ** 0.5)
+        gap = planned if self.assumptions.exact else min(planned, (STEADY * planned) ** 0.5)
         if len(steps) - planned >= growth * gap:
             return True
-        if not self.recipe.table:
+        if not self.assumptions.table:
             return False
 
         def pairs(part: slice) -> Array:
@@ -121,43 +159,34 @@ class Planner:
             self._counts = np.append(np.bincount(pairs(slice(planned))), 0)
         seen, added = np.unique(pairs(slice(planned, None)), return_counts=True)
         news = 2 * added >= self._counts[np.minimum(seen, len(self._counts) - 1)]
-        return bool(news.sum() >= TABLE_NEWS * growth * self.recipe.pairs)
+        return bool(news.sum() >= TABLE_NEWS * growth * self.assumptions.pairs)
 
-    def keep(self, steps: Array) -> None:
+    def keep(self, steps: Array, weights: Array) -> None:
         """Shrinks the store to these steps. `replan` should follow, and reads the plan from before."""
         self._outdated, self.extent = self.plan, int((steps < self.extent).sum())
         self.store.keep(steps)
+        self.store.steps["weight"][:] = weights
         # Should that be interrupted, what is left still makes a plan.
-        self._evidence, self._plan, self._counts = Evidence.none(len(self.dataset().count)), None, None
+        self._evidence = self._plan = self._counts = None
 
     @torch.no_grad()
-    def replan(self, episode: int, shortfall: float = 1.0) -> None:
-        """Plans for episode `episode`, counted from 1, on all the data."""
+    def replan(self, standing: Standing, updates: int | None = None) -> None:
+        """Plans on all the data. `updates` replaces the number of gradient steps that the new data is due."""
         old, self._outdated = self._outdated or self.plan, None
         config, problem, before = self.config, self.problem, dict(vars(self))
         try:
-            self.extent, self._recent, self._counts = (
-                len(self.store.steps),
-                len(self.store.steps) - self.extent,
-                None,
+            self.extent, self._recent = len(self.store.steps), len(self.store.steps) - self.extent
+            self.plans, self._counts, self._evidence = self.plans + 1, None, None
+            table = is_table(problem, self.store) and not self._past_matters()
+            replay = self.replay(
+                find_hold(config, problem, self.store, table or problem.function_class == "linear")
             )
-            self.plans += 1
-            table = is_table(problem, self.store)
-            exact = table or problem.function_class == "linear"
-            hold = old.recipe.hold if old.recipe.hold_known else find_hold(config, problem, self.store, exact)
-            replay = self._replay(hold or 1)
-            learns = not exact and len(replay) > 0
-            trust = self._fit_features(replay) if learns else 0.0 if exact else old.recipe.trust
-            self.recipe = find_recipe(config, problem, replay, table, hold, trust, episode, shortfall)
-            if learns:
-                self._train(replay)
-            data = self.dataset(replay)
-            self._evidence = Evidence.none(len(data.count))
-            if config.weights == "replanned" and trust < 1 and len(replay):
-                self._evidence = hindsight(old, data, config.second_moment, self.recipe.value_range.span)
-            if self.oracles.take_targets and trust < 1 and len(replay) and not table:
-                self._evidence = self._evidence._replace(target=past_targets(old, data, self.recipe))
-            self._solve(data)
+            self.assumptions = find_assumptions(
+                config, problem, replay, table, standing.episode, standing.regret
+            )
+            if not self.assumptions.exact and len(replay):
+                self._train(replay, old.assumptions, standing, updates)
+            self._solve(replay, old)
         except BaseException:
             # After Ctrl-C or an error in a user's code, the agent can still be saved or go on.
             vars(self).update(before)
@@ -165,109 +194,103 @@ class Planner:
 
     def state(self) -> dict[str, Any]:
         return {
-            "plans": self.plans,
-            "extent": self.extent,
-            "recent": self._recent,
-            "unit": self._unit,
-            "scaled": self._scaled,
-            "recipe": asdict(self.recipe),
-            "evidence": self._evidence._asdict(),
-            "features": dict(self.features.state_dict()),
-            "moments": self._moments,
+            "counts": [self.plans, self.extent, self._recent, self._tested],
+            "hidden_state": self.hidden_state,
+            "assumptions": asdict(self.assumptions),
+            "evidence": self._evidence and self._evidence._asdict(),
+            "correction": self.correction and self.correction._asdict(),
+            "network": self.network and self.network.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.plans, self.extent, self._recent, self._unit = (
-            state[k] for k in ("plans", "extent", "recent", "unit")
-        )
-        self._scaled = state["scaled"]
-        self.recipe = Recipe(
-            **state["recipe"] | {"value_range": ValueRange(**state["recipe"]["value_range"])}
-        )
-        self._evidence = Evidence(**state["evidence"])
-        self.features = self.restored_features(state["features"])
-        self._moments = [[tensor.to(self.device) for tensor in part] for part in state["moments"]]
+        self.plans, self.extent, self._recent, self._tested = state["counts"]
+        self.hidden_state, own = state["hidden_state"], state["assumptions"]
+        self.assumptions = Assumptions(**own | {"value_range": ValueRange(**own["value_range"])})
+        self._evidence = state["evidence"] and Evidence(**state["evidence"])
+        self.correction = state["correction"] and Correction(**state["correction"])
+        if state["network"]:
+            self.network = (self.network or self.new_network()).restored(state["network"])
         self._plan = self._counts = None
-
-    def restored_features(self, state: dict[str, Any]) -> nn.Module:
-        """A copy of the features with these weights. Those of a table have none."""
-        if not state and isinstance(self.features, NeuralFeatures):
-            return NoFeatures()
-        features = copy.deepcopy(self.features)
-        try:
-            features.load_state_dict(state)
-        except RuntimeError as error:
-            raise VOQLError(
-                f"the trunk does not match the one that was saved: {' '.join(str(error).split())}"
-            ) from error
-        return features
-
-    def _replay(self, hold: int) -> Replay:
-        return Replay(self.store, self.extent, hold, self.config.remove_deadline and self.problem.pooled)
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(derive(self.seed, purpose, self.plans))
 
-    def _rows(self, observations: Array) -> Tensor:
-        return torch.as_tensor(self.store.observations["row"][observations], device=self.device)
+    def _past_matters(self) -> bool:
+        """It is tested each time the data has grown by half."""
+        arrived = self._tested + self._recent
+        if self.problem.may_need_memory and not self.hidden_state:
+            self._tested = arrived if 3 * arrived < self.extent else 0
+            self.hidden_state = not self._tested and past_matters(self.replay(1))
+        return self.hidden_state
 
-    def _fit_features(self, replay: Replay) -> float:
-        """Fits what is not trained to the data, and returns the trust that the trunk has earned."""
-        assert isinstance(self.features, NeuralFeatures)
-        # A copy, since earlier plans and policies keep their features.
-        features = self.features = self.features.clone()
-        config, steps, known = self.config, self.store.steps, len(self.store.observations)
-        since = 0 if self.recipe.table else self.extent - self._recent
-        new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
-        for start in range(0, len(new), SCALE_SAMPLE):
-            features.inputs.notice(self._rows(new[start : start + SCALE_SAMPLE]))
-        # After `forget`, a few new observations must not upset the scales that a trusted trunk relies on.
-        if not features.trust or min(known, SCALE_SAMPLE) >= self._scaled:
-            sample, self._scaled = self._rows(_spaced(known)), min(known, SCALE_SAMPLE)
-            features.inputs.fit(sample)
-            parts = features.inputs(sample)
-            features.sketch.fit(parts)
-            features.history.fit(parts)
-            if features.trust < 1:
-                features.fourier.fit(features.sketch(parts), config.bandwidth)
-        if not self.problem.pooled or config.scale is not None:
-            return 0.0
-        if config.trust is not None:
-            features.trust = config.trust
-        elif features.trust < 1:
-            features.trust = max(features.trust, earned_trust(replay))
-        return features.trust
+    def _train(self, replay: Replay, old: Assumptions, standing: Standing, updates: int | None) -> None:
+        config, problem, discount = self.config, self.problem, self.assumptions.discount
+        shown = worth_following(replay, standing.recent_return, problem.horizon)
+        ready = from_trunk = handover.fixed_choice(config, problem)
+        if ready is None:
+            taught = shown.any() and (updates is not None or not replay.logged.all())
+            kept = old.from_trunk or self.hidden_state
+            ready = kept or taught or self.correction is not None or handover.trunk_is_ready(replay)
+            from_trunk = kept or (ready and standing.backward_merit < handover.DOING_WELL)
+        self.assumptions = replace(self.assumptions, from_trunk=bool(from_trunk))
 
-    def _train(self, replay: Replay) -> None:
-        config, features, span = self.config, self.features, self.recipe.value_range.span
-        assert isinstance(features, NeuralFeatures)
-        if self._unit:
-            features.trunk.rescale(min(self._unit / span, 100))
-        # Until a reward is seen there is no unit, and the trunk's values are 0 in any.
-        self._unit = span if self._unit or replay.reward.any() else 0.0
-        early = float(np.clip((EARLY_DECISIONS / len(replay)) ** 0.5, 1, EARLY_BOOST))
-        boost = UNTRUSTED_SHARE + self.recipe.trust * (early - UNTRUSTED_SHARE)
-        steps = int(np.ceil(config.replay_ratio * boost * self._recent / BATCH))
-        if steps := steps if config.trunk_steps is None else min(steps, config.trunk_steps):
-            # A copy, without the denormal numbers that slow some processors.
-            self._moments = [[t * (t.abs() > 1e-30) for t in part] for part in self._moments]
+        hindsight = None if self.goal_reward is None else Hindsight(replay, problem.layout, self.goal_reward)
+        units = ValueRange.bootstrapped(
+            replay, discount, hindsight.possible_rewards() if hindsight else np.zeros(0)
+        )
+        # A trunk that follows a table has seen none of the data.
+        unseen = self.extent if old.table else self._recent
+        network = self.network = (self.network or self.new_network()).prepared(
+            self.store, self.extent - unseen, units, None if from_trunk else config.bandwidth
+        )
+        if old.table:
+            network.recall(self.replay(1))
+        remembers = bool(network.features.history.size) and (
+            self.hidden_state or handover.needs_history(replay)
+        )
+        sampler = Sampler(
+            network.features,
+            replay,
+            network.units,
+            discount,
+            config.trace,
+            self._recent,
+            shown & ready,
+            remembers,
+            hindsight,
+        )
+        if updates := updates_due(config, sampler, unseen, bool(ready)) if updates is None else updates:
+            rng = self._rng("trunk")
             # Only a user's layers, such as dropout, draw from torch's global generator.
-            own: AbstractContextManager[None] = nullcontext()
-            if not features.inputs.compact:
-                own = seeded_torch(self.device, self.seed, "trunk", self.plans)
-            with own:
-                teacher = Teacher(
-                    config, features, replay, self.recipe, self.oracles, self._recent, self._rng("trunk")
-                )
-                self.trunk_loss = teacher.train(self._moments, steps)
+            own = not network.features.inputs.compact
+            with seeded_torch(self.device, self.seed, "trunk", self.plans) if own else nullcontext():
+                novelty = Novelty(network.features, replay, self.oracles.fit_novelty, rng)
+                self.trunk_loss = train(config, sampler, novelty, network.moments, updates, rng)
+        self.correction = correct(config, sampler, self._rng("heads")) if ready else None
+
+    def _trunk_plan(self) -> Plan:
+        assert self.network is not None
+        return trunk_plan(self.config, self.problem, self.network, self.correction, self.assumptions)
 
     @torch.no_grad()
-    def _solve(self, data: Dataset) -> Plan:
-        features = NoFeatures() if self.recipe.table else self.features
-        solver = Solver(self.config, self.problem, self.oracles, data, self.recipe)
-        self._plan = solver.solve(features, self._evidence)
+    def _solve(self, replay: Replay, old: Plan | None = None) -> Plan:
+        """With the `old` plan, it first reads from that what σ̄ and the ensemble need."""
+        config, problem, assumptions = self.config, self.problem, self.assumptions
+        if assumptions.from_trunk:
+            plan = self._trunk_plan()
+        else:
+            data, features = self.dataset(replay), nn.Module()
+            if assumptions.exact or self.network is None:
+                features = NoFeatures() if assumptions.table else PairFeatures(problem.actions)
+            else:
+                features = self.network.features
+            evidence = self._evidence or Evidence.none(len(data.count))
+            if old is not None and old.groups and len(replay):
+                if config.weights == "replanned":
+                    evidence = read_evidence(old, data, config.second_moment, assumptions.value_range.span)
+                if self.oracles.take_targets and not assumptions.table:
+                    evidence = evidence._replace(target=past_targets(old, data, assumptions))
+                self._evidence = evidence
+            plan = Solver(config, problem, self.oracles, data, assumptions).solve(features, evidence)
+        self._plan = replace(plan, penalties=Penalties.find(replay, config.repeat_penalty))
         return self._plan
-
-
-def _spaced(size: int) -> Array:
-    return np.linspace(0, size - 1, min(size, SCALE_SAMPLE)).astype(int)

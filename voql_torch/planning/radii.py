@@ -5,19 +5,13 @@ from dataclasses import dataclass
 
 from voql_torch.config import Config
 from voql_torch.core.constants import PaperConstants
-from voql_torch.planning.recipe import Recipe
+from voql_torch.planning.assumptions import Assumptions
 from voql_torch.spaces.problem import Problem
 
-TRUSTED_RIDGE = 2500.0
-"""The ridge is multiplied by up to this as the trunk gains trust: its errors are far below the range."""
-CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
-"""The bonuses are the trunk's novelty value times these, times β_1 and β_2, times the recipe's shortfall."""
 EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.3
 """The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""
 MOST_GROWTH = 3.0
 """β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""
-TRUSTED_THRESHOLD = 0.03
-"""u_t with a trusted trunk, where the gap comes from its novelty value."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +24,6 @@ class Radii:
     """u_t."""
     ridge: float
     unweighted_ridge: float
-    curiosity: tuple[float, float] = (0.0, 0.0)
-    """What f_1 adds for a unit of the trunk's novelty value, and what f_2 adds on top."""
 
 
 def dimension(config: Config, problem: Problem) -> int:
@@ -62,30 +54,21 @@ def paper_constants(config: Config, problem: Problem) -> PaperConstants:
     )
 
 
-def radii(config: Config, problem: Problem, recipe: Recipe, episode: int) -> Radii:
+def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: int) -> Radii:
     """For episode t, counted from 1."""
     if config.scale is None:
-        doubted, ridge = 1 - recipe.trust, TRUSTED_RIDGE**recipe.trust
-        size = (
-            recipe.pairs
-            if recipe.table
-            else dimension(config, problem) * (1 if problem.pooled else problem.horizon)
-        )
+        levels = 1 if problem.pooled else problem.horizon
+        size = assumptions.pairs if assumptions.table else dimension(config, problem) * levels
         threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD)
-        threshold = doubted * threshold + recipe.trust * TRUSTED_THRESHOLD
         # A bonus that is simply added, as LSVI-UCB's is, keeps its size.
         growth = min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH) if config.soft_cap else 1
+        # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
         return Radii(
-            doubted * config.bonus_scale * growth,
-            doubted * config.outer_bonus_scale,
+            config.bonus_scale * growth,
+            config.outer_bonus_scale,
             config.switch_threshold * threshold,
-            ridge,
-            # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
-            ridge * config.noise**2,
-            (
-                CURIOSITY * config.bonus_scale * recipe.shortfall,
-                OUTER_CURIOSITY * config.outer_bonus_scale * recipe.shortfall,
-            ),
+            1.0,
+            config.noise**2,
         )
     c = paper_constants(config, problem)
     threshold = config.switch_threshold * c.threshold(episode, c.eluder_bound(dimension(config, problem)))

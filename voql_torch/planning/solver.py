@@ -1,5 +1,7 @@
 """From data and features to a plan. It draws nothing and changes nothing, so a checkpoint can repeat it."""
 
+import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,34 +10,81 @@ from torch import Tensor, nn
 
 from voql_torch.config import Config
 from voql_torch.core.backward import VALUE_HEADS, Level, StateValues, backward_pass, best_action_values
+from voql_torch.core.heads import Heads
 from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.variance import borrow_variance, sigma_bar
+from voql_torch.descent.correction import Correction
+from voql_torch.descent.network import Network
+from voql_torch.descent.trainer import GAP_WEIGHT
 from voql_torch.experience.store import Array
-from voql_torch.features.neural import Features
-from voql_torch.features.trunks import Output
+from voql_torch.features.neural import in_chunks
+from voql_torch.features.table import TableIndex
+from voql_torch.planning.assumptions import Assumptions
 from voql_torch.planning.dataset import Dataset
-from voql_torch.planning.greedy import Traces, outlier_weights
-from voql_torch.planning.hindsight import Evidence
-from voql_torch.planning.plan import Group, Plan, Reading, in_chunks
-from voql_torch.planning.radii import radii
-from voql_torch.planning.recipe import Recipe
+from voql_torch.planning.evidence import Evidence
+from voql_torch.planning.plan import Group, Plan, Reading
+from voql_torch.planning.radii import Radii, radii
+from voql_torch.planning.traces import Traces, outlier_weights
 from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
 
-GAP_WEIGHT = 0.05
-"""The default `gap_weight` of a network."""
 TOLERANCE = 1e-4
 """With pooled levels, the backward pass ends once no value moves by this share of the range."""
+CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
+"""On the trunk, the bonuses are its novelty value times these, times β_1 and β_2, times the novelty
+weight."""
+TRUNK_THRESHOLD = 0.03
+"""u_t on the trunk, beyond its measured error."""
+
+
+def trunk_plan(
+    config: Config,
+    problem: Problem,
+    network: Network,
+    correction: Correction | None,
+    assumptions: Assumptions,
+) -> Plan:
+    """Each head is the trunk's readout plus its correction. The outer two also add the measured error."""
+    value, novelty, error = readout = network.features.trunk.readout_matrix()
+    fits, margin, losses = correction or Correction(torch.zeros_like(readout), 0.0, readout.new_zeros(3))
+    weighted, unweighted, moment = fits.to(readout.device)
+    near = CURIOSITY * config.bonus_scale * assumptions.novelty_weight
+    far = OUTER_CURIOSITY * config.outer_bonus_scale * assumptions.novelty_weight
+    outer = far * novelty
+    outer[0, -1] += margin
+    optimistic, middle = value + weighted + near * novelty, value + unweighted
+    weight = torch.stack(
+        [optimistic, middle + near * novelty + outer, middle - outer, value + weighted, error + moment]
+    )
+    units = replace(network.units, span=network.units.span or 1.0)
+    limits = [[0.0] * 4, [units.floor] * 4, [torch.inf, torch.inf, units.cap, units.cap]]
+    return Plan(
+        features=network.features.view(whole=True),
+        index=TableIndex.empty(1, problem.actions, readout.device),
+        heads=Heads(weight[None]),
+        groups=(),
+        assumptions=replace(assumptions, from_trunk=True, depth=1, value_range=units),
+        radii=Radii(near, far, config.switch_threshold * (TRUNK_THRESHOLD + margin), 1.0, config.noise**2),
+        optimism=Optimism(near, far),
+        bounds=Bounds(*readout.new_tensor(limits)),
+        horizon=problem.horizon,
+        losses=losses[[0, 1, 1, 0, 2]],
+        sigma=np.zeros(0),
+    )
 
 
 class Solver:
     def __init__(
-        self, config: Config, problem: Problem, oracles: Oracles, data: Dataset, recipe: Recipe
+        self, config: Config, problem: Problem, oracles: Oracles, data: Dataset, assumptions: Assumptions
     ) -> None:
         self.config, self.problem, self.oracles = config, problem, oracles
-        self.data, self.recipe, self.radii = data, recipe, radii(config, problem, recipe, recipe.episode)
-        known = recipe.value_range
+        self.data, self.assumptions, self.radii = (
+            data,
+            assumptions,
+            radii(config, problem, assumptions, assumptions.episode),
+        )
+        known = assumptions.value_range
         self.limits = known.cap, known.cap + config.headroom, known.floor
         soft_caps = self.limits if config.soft_cap else None
         self.optimism = Optimism(self.radii.optimistic, self.radii.outer, config.epsilon, soft_caps)
@@ -46,10 +95,10 @@ class Solver:
             self.sigma = np.sqrt(data.count / data.total(self.step_weights))
 
     def solve(self, features: nn.Module, evidence: Evidence) -> Plan:
-        data, recipe = self.data, self.recipe
-        found = [in_chunks(features, *data.inputs(states)) for states in data.states[:-1]]
-        bounds = self._bounds(found[0].dense)
-        average = partial(data.targets, span=recipe.value_range.span, discount=recipe.discount)
+        data, assumptions = self.data, self.assumptions
+        found = [in_chunks(features, data.rows(states), None) for states in data.states[:-1]]
+        bounds = self._bounds(found[0])
+        average = partial(data.targets, span=assumptions.value_range.span, discount=assumptions.discount)
         targets = weighted_targets = average(data.weights, dtype=bounds.prior.dtype)
         if self.config.weights == "arrival":
             weighted_targets = average(self.step_weights, dtype=bounds.prior.dtype)
@@ -59,25 +108,23 @@ class Solver:
             regressions, group = self._regressions(number, own, evidence)
             assert group.known.terms is not None
             prior = bounds.prior[:, None].expand(len(states), -1, data.actions)
-            if own.estimates is not None:
-                prior = prior + recipe.trust * own.estimates[:, Output.VALUE, None]
             both = weighted_targets[number], targets[number]
             backup = self._state_values(regressions[0].design)
             levels.append(Level(regressions, both, prior, group.known.terms, data.allowed(states), backup))
             groups.append(group)
 
+        decays = assumptions.exact and assumptions.decay > 0
         if data.pooled:
-            levels *= recipe.depth
-        tolerance = TOLERANCE if data.pooled else 0.0
-        heads, losses = backward_pass(
-            levels, self._tail(found[0]), bounds, self.config.second_moment, tolerance
-        )
+            levels = self._with_decay(levels[0]) if decays else levels * assumptions.depth
+        tolerance = TOLERANCE if data.pooled and not decays else 0.0
+        last = found[0].new_zeros(VALUE_HEADS, len(data.states[-1]))
+        heads, losses = backward_pass(levels, last, bounds, self.config.second_moment, tolerance)
         return Plan(
             features=features,
-            index=data.index(recipe.table),
+            index=data.index(assumptions.table),
             heads=heads,
             groups=groups,
-            recipe=recipe,
+            assumptions=assumptions,
             radii=self.radii,
             optimism=self.optimism,
             bounds=bounds,
@@ -87,26 +134,26 @@ class Solver:
         )
 
     def _regressions(
-        self, group: int, features: Features, evidence: Evidence
+        self, group: int, features: Tensor, evidence: Evidence
     ) -> tuple[list[LeastSquares], Group]:
         """One for each value head. σ̄ needs the unweighted width, so that regression comes first."""
-        config, data, recipe = self.config, self.data, self.recipe
-        pairs, design = data.pairs_of(group), data.design(group, features.dense, recipe.table)
+        config, data, assumptions = self.config, self.data, self.assumptions
+        pairs, design = data.pairs_of(group), data.design(group, features, assumptions.table)
         count, ridge = data.count[pairs].astype(float), self.radii.unweighted_ridge
         unweighted, outer = self._regression(
             "unweighted", group, design, count, data.weights, ridge, evidence
         )
         outer_width = outer(design.dense, design.slots)
         if config.weights == "replanned":
-            self.sigma[pairs] = self._sigma(evidence, pairs, design, outer_width, features)
+            self.sigma[pairs] = self._sigma(evidence, pairs, design, outer_width)
         weights = count / self.sigma[pairs] ** 2
         weighted, inner = self._regression(
             "weighted", group, design, weights, self.step_weights, self.radii.ridge, evidence
         )
         greedy = unweighted
-        if config.damp_outliers and not recipe.exact and recipe.trust < 1 and len(count) > 0.9 * count.sum():
-            damped = data.tensor(count) * outlier_weights(outer_width)[design.state] ** (1 - recipe.trust)
-            greedy = LeastSquares(design, damped, ridge, recipe.action_scale)
+        if config.damp_outliers and not assumptions.exact and len(count) > 0.9 * count.sum():
+            damped = data.tensor(count) * outlier_weights(outer_width)[design.state]
+            greedy = LeastSquares(design, damped, ridge, assumptions.action_scale)
         widths = torch.stack([inner(design.dense, design.slots), outer_width], 1)
         known = Reading(features, design.slots, widths, self.optimism.terms(widths))
         observations = data.state_observation[data.states[group]]
@@ -132,46 +179,36 @@ class Solver:
             each = step_weights[own] * (weights / data.total(step_weights)[pairs])[slots]
             return data.tensor(slots), data.tensor(each)
 
-        regression = LeastSquares(design, data.tensor(weights), ridge, self.recipe.action_scale)
+        regression = LeastSquares(design, data.tensor(weights), ridge, self.assumptions.action_scale)
         # The ensemble's noise has the size 1/√weight, and a weight of 1 stands for a σ of `noise`.
         targets = evidence.target[pairs] / (self.config.noise if kind == "unweighted" else 1)
         return regression, Width(regression, samples, data.tensor(targets), self.oracles, (kind, group))
 
     def _state_values(self, design: Design) -> StateValues:
-        if self.recipe.exact or not self.config.trace:
+        if self.assumptions.exact or not self.config.trace:
             return best_action_values
-        return Traces(design, self.config.trace, self.recipe.trust)
+        return Traces(design, self.config.trace)
 
-    def _tail(self, features: Features) -> Tensor:
-        """The value after the last level planned: the trunk's, or 0 at the horizon."""
-        data, recipe = self.data, self.recipe
-        tail = features.dense.new_zeros(VALUE_HEADS, len(data.states[-1]))
-        if (
-            features.estimates is None
-            or not recipe.trust
-            or recipe.depth * recipe.hold >= self.problem.horizon
-        ):
-            return tail
-        values = features.estimates[:, Output.VALUE].masked_fill(~data.allowed(data.states[0]), -torch.inf)
-        return tail + recipe.trust * values.amax(1)
+    def _with_decay(self, level: Level) -> list[Level]:
+        """One for each level planned, with the positive rewards that the level pays."""
+        assumed, span = self.assumptions, self.assumptions.value_range.span
+        (gains,) = self.data.targets(self.data.weights, span, assumed.discount, level.prior.dtype, least=0)
+        levels = [copy.copy(level) for _ in range(assumed.depth)]
+        for ahead, own in enumerate(reversed(levels)):
+            worth = 1 - assumed.decay * (self.problem.horizon - 1 - ahead * assumed.hold)
+            own.targets = own.weighted_targets = level.targets.scaled(gains, max(worth, 0))
+        return levels
 
-    def _sigma(
-        self, evidence: Evidence, pairs: slice, design: Design, widths: Tensor, features: Features
-    ) -> Array:
-        config, data, trust = self.config, self.data, self.recipe.trust
+    def _sigma(self, evidence: Evidence, pairs: slice, design: Design, widths: Tensor) -> Array:
+        config, data = self.config, self.data
         width, count = widths[design.state, design.action], data.tensor(data.count[pairs])
         variance = data.tensor(evidence.variance[pairs])
-        if data.merge:
-            variance = borrow_variance(
-                variance, count, design.state, config.borrowed_samples, self.recipe.table
-            )
-        else:
-            assert features.estimates is not None
-            error = features.estimates[design.state, Output.ERROR, design.action].clamp(min=config.noise)
-            variance = (1 - trust) * variance.clamp(min=0) + trust * error.square()
+        variance = borrow_variance(
+            variance, count, design.state, config.borrowed_samples, self.assumptions.table
+        )
         gap = data.tensor(evidence.gap[pairs]) + 2 * config.outer_bonus_scale * width
         # In an exact class, it is the switch that returns to a pair that was seen only once.
-        weight = GAP_WEIGHT * (not self.recipe.exact) if config.gap_weight is None else config.gap_weight
+        weight = GAP_WEIGHT * (not self.assumptions.exact) if config.gap_weight is None else config.gap_weight
         return sigma_bar(variance, gap, width, weight, config.min_sigma).cpu().numpy()
 
     def _bounds(self, like: Tensor) -> Bounds:
@@ -181,4 +218,4 @@ class Solver:
         else:
             rows = [[0.0] * 4, [-inf, -inf, floor, floor], [cap, outer_cap, inf, cap]]
         prior, lowest, highest = like.new_tensor(rows)
-        return Bounds((1 - self.recipe.trust) * prior, lowest, highest)
+        return Bounds(prior, lowest, highest)

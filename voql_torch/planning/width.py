@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -45,6 +46,14 @@ class Oracles:
             oracle.fit(features, weights, ridge, targets)
         else:
             oracle.fit(features, weights, ridge)
+
+    def fit_novelty(
+        self, features: Tensor, weights: Tensor, ridge: float, targets: Callable[[], Tensor]
+    ) -> Callable[[Tensor], Tensor]:
+        """The width, after a fit on these features."""
+        oracle = self.get("novelty")
+        self.fit(oracle, features, weights, ridge, targets() if self.take_targets else weights)
+        return partial(ask, oracle)
 
     def _new(self, seed: int) -> BonusOracle:
         config = self.config

@@ -15,7 +15,7 @@ from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, Sh
 from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.errors import VOQLError
 
-VERSION = 2
+VERSION = 3
 Preset = Literal["default", "paper", "lsvi_ucb", "f_lsvi"]
 
 _PRESETS: dict[str, Callable[[], Config]] = {

@@ -37,6 +37,9 @@ class Layout:
     """(channels, height, width) of each picture, with values from 0 to 255."""
     code_grids: tuple[Grid, ...] = ()
     number_grids: tuple[Grid, ...] = ()
+    achieved_goal: tuple[int, ...] = ()
+    desired_goal: tuple[int, ...] = ()
+    """Their places in the row, if goals can be replaced in hindsight."""
 
     @property
     def sizes(self) -> list[int]:

@@ -37,6 +37,8 @@ class Leaf:
     fits_a_byte: bool = True
     values: float = math.inf
     """How many observations there are."""
+    decode: Callable[[NDArray[Any]], Any] | None = None
+    """The inverse of `encode` for a batch, (n, ·), if nothing was lost."""
 
 
 def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
@@ -46,7 +48,8 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         return _codes(space.nvec.ravel(), space.start.ravel())
     if isinstance(space, spaces.MultiBinary):
         size = check_size(math.prod(space.shape))
-        return Leaf(Layout(low=(0.0,) * size, high=(1.0,) * size), _flat(size), values=2.0 ** min(size, 64))
+        layout = Layout(low=(0.0,) * size, high=(1.0,) * size)
+        return Leaf(layout, _flat(size), values=2.0 ** min(size, 64), decode=np.asarray)
     if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
         return Leaf(
             Layout(low=(0.0,) * TEXT_COLUMNS, high=(1.0,) * TEXT_COLUMNS, text=(True,) * TEXT_COLUMNS), _text
@@ -106,14 +109,15 @@ def _numbers(space: spaces.Box) -> Leaf:
         origin = np.where(np.abs(low) > 1e4 * (high - low + (high == low) * np.abs(low)), low, 0)
     # Planes of flags or shares, such as one for each kind of object, suit a convolution.
     planes = len(space.shape) == 3 and sorted(space.shape)[1] >= 5 and low.min() >= -1 and high.max() <= 1
+    planes = planes and min(_cells(space.shape).height, _cells(space.shape).width) >= 3
     layout = Layout(
         low=tuple((low - origin).tolist()),
         high=tuple((high - origin).tolist()),
         number_grids=(_cells(space.shape),) if planes else (),
     )
     if origin.any():
-        return Leaf(layout, lambda observation: flat(observation) - origin, False, values)
-    return Leaf(layout, flat, space.dtype in (np.uint8, np.bool_), values)
+        return Leaf(layout, lambda seen: flat(seen) - origin, False, values, lambda rows: rows + origin)
+    return Leaf(layout, flat, space.dtype in (np.uint8, np.bool_), values, np.asarray)
 
 
 def _cells(shape: tuple[int, ...]) -> Grid:
@@ -162,7 +166,12 @@ def _codes(sizes: NDArray[Any], starts: NDArray[Any]) -> Leaf:
             raise ValueError(f"it is {observation}, but its space is of whole numbers: declare a Box")
         return codes.astype(np.int64)[source_array] // divisor_array % DIGIT
 
-    return Leaf(Layout(categories=tuple(categories)), encode, values=math.prod(map(float, sizes)))
+    def decode(rows: NDArray[Any]) -> NDArray[Any]:
+        firsts = np.flatnonzero(divisor_array == 1)
+        return np.add.reduceat(rows.astype(np.int64) * divisor_array, firsts, 1) + starts
+
+    values = math.prod(map(float, sizes))
+    return Leaf(Layout(categories=tuple(categories)), encode, values=values, decode=decode)
 
 
 @lru_cache(maxsize=4096)

@@ -1,8 +1,10 @@
 """What the learner knows of its task before any data."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
+from voql_torch.spaces.components import Components, Meanings
 from voql_torch.spaces.layout import Layout
 
 
@@ -11,7 +13,8 @@ class Problem:
     layout: Layout
     dtype: type
     """Of the rows: numpy's uint8 or float32."""
-    actions: int
+    components: Components
+    meanings: Meanings
     horizon: int
     function_class: Literal["table", "linear", "neural"]
     may_be_one_hot: bool
@@ -20,6 +23,13 @@ class Problem:
     """Whether each transition serves every level."""
     observations: int
     """How many the space holds, up to 10⁹."""
+    may_need_memory: bool = False
+    """Whether a table gives way to a network if the past turns out to matter."""
+
+    @property
+    def actions(self) -> int:
+        """The number of joint actions or, with a value for each component, the length of a mask."""
+        return math.prod(self.components.shape)
 
     @property
     def row_length(self) -> int:

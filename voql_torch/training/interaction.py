@@ -1,12 +1,13 @@
 """Turns an environment's observations and results into the learner's episodes."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from voql_torch.acting.episode import Episode
-from voql_torch.acting.learner import Learner
+from voql_torch.acting.learner import Learner, Outcome
 from voql_torch.environments.endings import Endings, Trail
 from voql_torch.environments.logged import Logged
 from voql_torch.environments.task import Task, longer_limit
@@ -57,10 +58,11 @@ class Interaction:
         if not observed or any(episode is None for episode in self.episodes):
             self._look(observation, info, observed)
         chosen = iter(self.learner.choose([episode for episode in self.episodes if episode is not None]))
-        indices = [0 if episode is None else next(chosen) for episode in self.episodes]
+        idle = self.task.actions.first_allowed()
+        indices = [idle if episode is None else next(chosen) for episode in self.episodes]
         self._acted = True
         if self.regret is not None and self.episodes[0] is not None:
-            self.regret.note(indices[0])
+            self.regret.note(indices[0], self.learner.planner.assumptions.exact)
         return self.task.actions.batch(indices) if self.envs.is_vector else self.task.actions[indices[0]]
 
     @shielded
@@ -110,7 +112,10 @@ class Interaction:
             over = done or (may_cut and episode.level + 1 >= self.task.findings.cut)
             reported = bool(terminations[i]) and not envs.timed_out(info, i)
             final = self.endings.terminated(reported, episode.level + 1, self._trails[i], row, rewards[i])
-            self.learner.record(episode, rewards[i], row, None if final else mask, final, over)
+            kept = self._check_goal(
+                observations[i], rewards[i], envs.info_of(info, i) if self.task.goals else {}
+            )
+            self.learner.record(episode, Outcome(rewards[i], row, None if final else mask, final, over, kept))
             if over:
                 ended.append(Ended(episode, envs.success(info, i)))
                 self.episodes[i] = None
@@ -154,10 +159,22 @@ class Interaction:
         if steps > self.task.findings.horizon:
             # The log may come from under another time limit, which says nothing of this one.
             self.follow_limit(0 if self.envs.time_limit() else steps)
-        trail, final = Trail(rows[0]), False
-        for length, (row, reward) in enumerate(zip(rows[1:], logged.rewards, strict=True), 1):
-            final = self.endings.terminated(logged.terminated and length == steps, length, trail, row, reward)
-        self.learner.replay(rows, indices, logged.rewards, allowed, final)
+        trail = Trail(rows[0])
+        outcomes, infos = [], logged.infos or [{}] * steps
+        for length, (reward, info) in enumerate(zip(logged.rewards, infos, strict=True), 1):
+            last, row = length == steps, rows[length]
+            final = self.endings.terminated(logged.terminated and last, length, trail, row, reward)
+            kept = self._check_goal(logged.observations[length], reward, info)
+            outcomes.append(Outcome(reward, row, allowed[length], final, last, kept))
+        self.learner.replay(rows[0], allowed[0], indices, outcomes)
+
+    def _check_goal(self, observation: Any, reward: float, info: Mapping[str, Any]) -> Array | None:
+        """What must be stored of a step's `info`, for its reward under another goal."""
+        if (goals := self.task.goals) is None:
+            return None
+        kept = goals.check(observation, reward, info)
+        self.learner.planner.goal_reward = goals if goals.usable else None
+        return kept
 
     def _find_regret(self) -> Regret | None:
         return Regret.find(self.envs, self.task, self.learner.config) if self._exact_regret else None

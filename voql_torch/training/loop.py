@@ -20,7 +20,9 @@ def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
     try:
         while True:
             interaction.abandon()
-            seed = derive(learner.seed, "environment", learner.tally.episodes)
+            start = None if envs.is_vector else learner.next_start()
+            purpose = ("environment", learner.tally.episodes) if start is None else ("trial", start)
+            seed = derive(learner.seed, *purpose)
             observation, info = envs.reset(seed, task.actions)
             reset = False
             while not reset:

@@ -7,13 +7,15 @@ from typing import Any
 import gymnasium as gym
 
 from voql_torch import __version__, checkpoint
-from voql_torch.acting.format1 import is_format_1
 from voql_torch.config import Config, upgraded
 from voql_torch.environments import normalisation
+from voql_torch.environments.goals import Verdict
 from voql_torch.environments.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
 from voql_torch.environments.task import Findings, match_spaces
 from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError
+from voql_torch.legacy import migration
+from voql_torch.legacy.format1 import is_format_1
 from voql_torch.training.arguments import Parts
 from voql_torch.training.interaction import Interaction
 from voql_torch.training.journal import Journal
@@ -37,6 +39,7 @@ def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[s
         "parts": parts.names(),
         "row_length": task.problem.row_length,
         "endings": interaction.endings.state(),
+        "goals": task.goals and task.goals.state(),
         "normalisation": normalisation.statistics_of(interaction.envs, task),
         "journal": journal.state(),
         "learner": learner.state(),
@@ -62,6 +65,7 @@ class Saved:
             raise VOQLError(f"{path} does not hold an agent that this version can read: {error}") from error
         self._path, self._tuples = path, state.get("env_tuples")
         self._bounds, self._endings = state.get("bounds", {}), state.get("endings", {})
+        self._goals = state.get("goals")
         self._statistics = state.get("normalisation")
         self.made_with = self._recipe or state.get("made_with")
 
@@ -90,7 +94,10 @@ class Saved:
         # While the learner is empty, so that it does not plan.
         interaction.follow_limit()
         try:
-            learner.restore(self._learner)
+            migration.restore(learner, self._learner)
+            if (goals := interaction.task.goals) is not None and self._goals:
+                goals.verdict = Verdict(**self._goals)
+                learner.planner.goal_reward = goals if goals.usable else None
             interaction.endings.restore(self._endings)
             if self._statistics is not None:
                 normalisation.restore(self._statistics, interaction.envs, interaction.task)

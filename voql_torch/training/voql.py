@@ -225,6 +225,18 @@ class VOQL:
         return self
 
     @shielded
+    def learn_offline(self, gradient_steps: int = 2000) -> Self:
+        """Learns from the stored episodes without stepping the environment. `predict` then uses all of them.
+
+        A table or a linear class needs no gradient steps, and just plans.
+        """
+        gradient_steps = coerce("gradient_steps", gradient_steps, Count)
+        if not len(self.learner.store.steps):
+            raise VOQLError("there is nothing to learn from: call add_episode or add_dataset first")
+        self.learner.learn_offline(gradient_steps)
+        return self
+
+    @shielded
     def forget(self) -> Self:
         """Keeps the network's weights and drops all the data, for a task that has changed.
 

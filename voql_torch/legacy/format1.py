@@ -1,22 +1,19 @@
 """Opens the learner of a format 1 checkpoint.
 
 Its transitions and counters carry over. Its network has another shape than today's, so its deployed policy
-is kept as it was until the next plan, for which a new trunk is trained on all of the data.
+is kept as it was until another has beaten it. For the next plan, a new trunk is trained on all of the data.
 """
 
 import copy
-from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, normalize, pad
 
-from voql_torch.acting.loops import Loops
 from voql_torch.errors import VOQLError
 from voql_torch.experience.store import Store
-from voql_torch.features.neural import Features, NeuralFeatures
+from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.sketch import flatten
 from voql_torch.features.table import TableIndex
 from voql_torch.features.trunks import UserStage, call_own
@@ -48,37 +45,26 @@ def fill(store: Store, old: dict[str, Any]) -> None:
         keys.add(before.key)
         first = episodes[i], steps["level"][i], *store.add(before), pairs["action"][pair], steps["reward"][i]
         ending = made["terminated"][transition], steps["last"][i]
-        store.steps.append(*first, *store.add(after), *ending, steps["sigma"][i], after.key not in keys, 0)
+        store.steps.append(
+            *first, *store.add(after), *ending, steps["sigma"][i], after.key not in keys, 0, False, 1, 0
+        )
 
 
-def counters(learner: dict[str, Any]) -> dict[str, Any]:
-    """Today's `tally` and `loops`."""
-    old = learner["loops"]
-    loops = Loops(old["repeats"], old["surprises"], old["costs"], old["gains"])
-    return {"tally": {k: v for k, v in learner["tally"].items() if k != "last_trial"}, "loops": asdict(loops)}
-
-
-def deployed(learner: dict[str, Any], row_length: int) -> dict[str, Any]:
-    """The state of the policy that format 1 deployed, with today's keys."""
-    deployment = learner["deployment"]
-    tried = [candidate for candidate in reversed(deployment["candidates"]) if candidate["returns"]]
-    policy = deployment["newest"]
-    if tried and not learner["planner"]["recipe"]["table"]:
-        spread = np.std([value for candidate in tried for value in candidate["returns"]])
-        policy = max(tried, key=lambda c: np.mean(c["returns"]) - spread / len(c["returns"]) ** 0.5)["policy"]
-    return policy | {"hold": torch.tensor(1), "index.multipliers": _multipliers(row_length)}
+def policy(old: dict[str, Any], row_length: int) -> dict[str, Any]:
+    """A policy's state, with today's keys."""
+    return old | {"hold": torch.tensor(1), "index.multipliers": _multipliers(row_length)}
 
 
 def policy_parts(
-    state: dict[str, Any], layout: Layout, features: nn.Module
+    state: dict[str, Any], layout: Layout, features: NeuralFeatures | None
 ) -> tuple[nn.Module | None, TableIndex]:
-    """The network, if it had one, and the index of a policy from `deployed`. `features` are today's."""
+    """The network, if it had one, and the index of a policy from `policy`. `features` are today's."""
     index = _Index(state["index.keys"], state["index.slots"])
     index.register_buffer("multipliers", state["index.multipliers"])
     weights = {k.removeprefix("features."): v for k, v in state.items() if k.startswith("features.")}
     if not weights:
         return None, index
-    assert isinstance(features, NeuralFeatures)
+    assert features is not None
     stage = features.trunk.stages[0]
     return _Network(weights, layout, stage.module if isinstance(stage, UserStage) else None), index
 
@@ -126,7 +112,7 @@ class _Network(nn.Module):
             ) from error
         self.eval()
 
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Features:
+    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
         layout, saved = self.layout, dict(self.named_buffers(remove_duplicate=False))
         codes, numbers, *pixels = rows.split(layout.sizes, 1)
         emphasis = saved["inputs.scale"].new_tensor([0.15 if text else 1 for text in layout.text] or 1)
@@ -149,7 +135,7 @@ class _Network(nn.Module):
             @ saved["projection"]
         )
         dense = torch.cat([normalize(part, dim=1, eps=1e-6) for part in (learned, waves)], 1)
-        return Features(dense * (0.5**0.5 if waves.shape[1] else 1.0))
+        return dense * (0.5**0.5 if waves.shape[1] else 1.0)
 
 
 def _trunk(saved: dict[str, Tensor], vector: Tensor, pictures: list[Tensor]) -> Tensor:

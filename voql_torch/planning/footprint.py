@@ -3,14 +3,13 @@
 import numpy as np
 
 from voql_torch.config import Config
+from voql_torch.descent.novelty import SAMPLE
 from voql_torch.errors import VOQLError
 from voql_torch.features.history import ACTION, CUE
 from voql_torch.features.trunks import HIDDEN
 from voql_torch.spaces.problem import Problem
 from voql_torch.system import machine_bytes
 
-HEAD_SAMPLE = 4096
-"""With pooled levels, a network's heads are fitted on at most this many decisions."""
 FEWEST_STEPS = 1000
 """A run is refused unless the buffer can hold this many, or all that `buffer_steps` asks for."""
 _PROCESS = 350e6
@@ -21,8 +20,14 @@ _MACHINE_SHARE = 0.75
 def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
     """The peak with this many steps in the buffer, if no observation recurs unless it must."""
     neural, actions = problem.function_class == "neural", problem.actions
+    components = problem.components.shape[0]
+    if not problem.components.joint:
+        # There is no backward pass, and a round holds three values for each choice of each sample.
+        row = problem.row_length * np.dtype(problem.dtype).itemsize
+        step = 350 + 6 * (ACTION + 2 * CUE) + 3 * row + 12 * components
+        return _PROCESS + steps * step + SAMPLE * (40 * actions + 8 * problem.row_length)
     groups = 1 if problem.pooled else problem.horizon
-    planned = min(steps, HEAD_SAMPLE) if neural and problem.pooled else steps
+    planned = min(steps, SAMPLE) if neural and problem.pooled else steps
     states = planned if neural else min(planned, problem.observations * groups)
     pairs = min(planned, states * actions)
     size, blocks = config.fourier_features + config.trunk_features, actions
@@ -41,7 +46,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
         36 * size + 40 * (levels if problem.pooled else 1)
     )
     index = 0 if problem.pooled or size else groups * min(steps, problem.observations) * actions * 16
-    # A lesson's inputs as floats, and the first layer with its copies and Adam's moments.
+    # A round's inputs as floats, and the first layer with its copies and Adam's moments.
     inputs = sum(problem.layout.categories) + sum(problem.layout.sizes[1:])
     trunk = neural * inputs * (min(steps, 2500) * 8 + 40 * HIDDEN)
     ensemble = 0

@@ -8,10 +8,9 @@ import torch
 from voql_torch.core.backward import SecondMoment
 from voql_torch.core.heads import Head
 from voql_torch.experience.store import Array
-from voql_torch.features.trunks import Output
+from voql_torch.planning.assumptions import Assumptions
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.plan import Plan, Reading
-from voql_torch.planning.recipe import Recipe
 
 _CHUNK = 512
 
@@ -30,7 +29,7 @@ class Evidence(NamedTuple):
         return Evidence(*np.zeros((3, pairs)))
 
 
-def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: float) -> Evidence:
+def read_evidence(plan: Plan, data: Dataset, second_moment: SecondMoment, span: float) -> Evidence:
     """Reads each pair at the mean level of its visits, in units of `span`."""
     levels = (data.total(data.level * data.weights) // data.count).astype(int)
     # Unpooled, a pair's entry in the table exists only at its own level.
@@ -41,21 +40,17 @@ def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: floa
     )
     fits = []
     for group, states in enumerate(data.states[:-1]):
-        (dense, estimates), slots, *_ = _read(plan, data, states, group)
+        dense, slots, *_ = _read(plan, data, states, group)
         pairs = data.pairs_of(group)
         columns = (data.local_states(group), data.action[pairs], heads[pairs])
         for state, action, head in zip(*(data.tensor(c).split(_CHUNK) for c in columns), strict=True):
             fits.append(plan.heads.at_pairs(dense[state], head, action, slots[state, action]))
-            if estimates is not None:
-                fits[-1][:, : Head.SECOND_MOMENT] += (
-                    plan.recipe.trust * estimates[state, Output.VALUE, action, None]
-                )
     fit = torch.cat(fits).double().cpu().numpy().T
     variance = fit[Head.SECOND_MOMENT]
     if second_moment != "residual":
         variance = variance - fit[Head[second_moment.upper()]] ** 2
     # Before the first reward the unit is a guess, and the two can be any distance apart.
-    ratio = min(plan.recipe.value_range.span / span, 1e6)
+    ratio = min(plan.assumptions.value_range.span / span, 1e6)
     return Evidence(
         variance * ratio**2,
         (fit[Head.OVER_OPTIMISTIC] - fit[Head.OVER_PESSIMISTIC]) * ratio,
@@ -63,10 +58,12 @@ def hindsight(plan: Plan, data: Dataset, second_moment: SecondMoment, span: floa
     )
 
 
-def past_targets(plan: Plan, data: Dataset, recipe: Recipe) -> Array:
-    """The greedy head's regression targets: at the first level if the data is pooled. In `recipe`'s units."""
-    known, means = plan.recipe.value_range, []
-    for group, targets in enumerate(data.targets(data.weights, known.span, recipe.discount, torch.float64)):
+def past_targets(plan: Plan, data: Dataset, assumptions: Assumptions) -> Array:
+    """The greedy head's regression targets: at the first level if the data is pooled. In the new units."""
+    known, means = plan.assumptions.value_range, []
+    for group, targets in enumerate(
+        data.targets(data.weights, known.span, assumptions.discount, torch.float64)
+    ):
         states = data.states[group + 1]
         values = targets.reward.new_zeros(len(states))
         if group + 1 < plan.horizon:
@@ -76,9 +73,8 @@ def past_targets(plan: Plan, data: Dataset, recipe: Recipe) -> Array:
                 greedy.masked_fill(~data.allowed(states), -torch.inf).amax(1).clamp(known.floor, known.cap)
             )
         means.append(targets.mean(values[None])[0])
-    return torch.cat(means).cpu().numpy() * (known.span / recipe.value_range.span)
+    return torch.cat(means).cpu().numpy() * (known.span / assumptions.value_range.span)
 
 
 def _read(plan: Plan, data: Dataset, states: Array, group: int) -> Reading:
-    rows, history = data.inputs(states)
-    return plan.read(rows, group, history, bonuses=False, hashes=data.hashes(states))
+    return plan.read(data.rows(states), group, bonuses=False, hashes=data.hashes(states))

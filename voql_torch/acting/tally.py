@@ -1,0 +1,47 @@
+"""What the learner counts of its episodes."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+RECENT_TRIALS = 10
+
+
+@dataclass
+class Tally:
+    episodes: int = 0
+    """Begun."""
+    steps: int = 0
+    switches: int = 0
+    first_episode: int = 0
+    """The first since the data was last forgotten."""
+    forgotten: int = 0
+    """Steps dropped from a full store."""
+    lowest_return: float = math.inf
+    highest_return: float = -math.inf
+    recent_returns: list[float] = field(default_factory=list)
+    """Of the last few trials or, without trials, episodes."""
+
+    @property
+    def spread(self) -> float:
+        """The range of returns."""
+        return max(self.highest_return - self.lowest_return, 0.0)
+
+    @property
+    def recent_return(self) -> float:
+        return float(np.mean(self.recent_returns)) if self.recent_returns else -math.inf
+
+    @property
+    def regret(self) -> float:
+        """How far the recent returns fall short of the best, as a share of the range of returns."""
+        return min((self.highest_return - self.recent_return) / self.spread, 1.0) if self.spread else 1.0
+
+    def add(self, total: float, judged: bool) -> None:
+        """Takes an episode's return. `judged` says that it shows how well the agent does."""
+        self.lowest_return, self.highest_return = (
+            min(self.lowest_return, total),
+            max(self.highest_return, total),
+        )
+        if judged:
+            self.recent_returns = [*self.recent_returns[1 - RECENT_TRIALS :], total]

@@ -1,0 +1,1 @@
+"""Trains the trunk by gradient descent: its targets, their weights, and the optimiser."""

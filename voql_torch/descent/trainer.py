@@ -1,0 +1,90 @@
+"""Rounds of gradient steps, with each sample weighted by 1/σ̄²."""
+
+import numpy as np
+import torch
+
+from voql_torch.config import Config
+from voql_torch.core.variance import sigma_bar
+from voql_torch.descent.novelty import Novelty
+from voql_torch.descent.optimiser import Examples, Moments, descend
+from voql_torch.descent.targets import Blocks, Sampler
+from voql_torch.experience.replay import BLOCK
+from voql_torch.experience.store import Array
+from voql_torch.features.trunks import HIDDEN, Output
+
+ROUND = 16
+"""The targets are recomputed after this many gradient steps. There is no target network."""
+ANNEAL = 1.5
+"""The learning rate falls to 0 over the last 1/1.5 of the gradient steps before each plan."""
+FORGOTTEN = 0.1
+"""This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
+BALANCE = 30.0
+"""The Q-value's loss is weighted up by at most this, while the novelty value's errors are the larger."""
+EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
+"""Before this many decisions the trunk replays more, up to that many times as much."""
+ALPHA = 0.03
+"""α, the floor of σ̄ for a trunk. It must not follow the mean error: on a sparse task that vanishes, and a
+rare reward that is not yet learnt would look like noise."""
+GAP_WEIGHT = 0.05
+"""The default `gap_weight` of a network."""
+
+
+def batch_size(sampler: Sampler) -> int:
+    """As many samples as the trunk is wide."""
+    return len(sampler.features.trunk.bias)
+
+
+def updates_due(config: Config, sampler: Sampler, steps: int, ready: bool) -> int:
+    """How many gradient steps this many new steps bring. A trunk that only supplies features takes half.
+
+    The samples grow as the square of the width, since a wide trunk serves tasks that need more replay.
+    """
+    early = float(np.clip((EARLY_DECISIONS / len(sampler.replay)) ** 0.5, 1, EARLY_BOOST))
+    batch = batch_size(sampler)
+    updates = int(np.ceil(config.replay_ratio * (early if ready else 0.5) * steps * batch / HIDDEN**2))
+    return updates if config.trunk_steps is None else min(updates, config.trunk_steps)
+
+
+def train(
+    config: Config, sampler: Sampler, novelty: Novelty, moments: Moments, steps: int, rng: np.random.Generator
+) -> float:
+    """Takes this many gradient steps on the sampler's trunk, in place, and returns the last loss."""
+    batch = batch_size(sampler)
+    for done in range(0, steps, ROUND):
+        size = min(ROUND, steps - done) * batch
+        examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), rng)
+        rate = config.learning_rate * min(1, ANNEAL * (1 - done / steps))
+        batches = sampler.tensor(rng.permutation(size)).view(-1, batch)
+        loss = descend(sampler.features, moments, examples, batches, rate)
+    return float(loss)
+
+
+def trunk_sigma(config: Config, estimates: Array) -> Array:
+    """σ̄ of n samples, from the trunk's estimates (n, 3).
+
+    Its error output is the second-moment head. Its novelty value is the squared width that lies ahead, and
+    sets the gap f_2 − f_−2.
+    """
+    if config.weights == "constant":
+        return np.full(len(estimates), config.noise)
+    _, novelty, error = torch.as_tensor(estimates).clamp(min=0).T
+    weight = GAP_WEIGHT if config.gap_weight is None else config.gap_weight
+    gap = config.outer_bonus_scale * novelty
+    return sigma_bar(
+        error.square(), gap, novelty.clamp(max=1).sqrt(), weight, max(ALPHA, config.min_sigma)
+    ).numpy()
+
+
+def _examples(config: Config, sampler: Sampler, blocks: Blocks, rng: np.random.Generator) -> Examples:
+    weights = np.repeat(blocks.weights[:, None], len(Output), 1)
+    precision = trunk_sigma(config, blocks.estimates) ** -2.0
+    sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0)) + 1e-9
+    balance = np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
+    weights[:, Output.VALUE] *= balance * precision / precision.mean()
+    history = blocks.history
+    if history is not None:
+        history = history * sampler.tensor(rng.random((len(history), 1)) >= FORGOTTEN)
+    action = sampler.replay.action[blocks.rows].reshape(len(weights), -1)
+    targets, weighted, taken = (sampler.tensor(array).float() for array in (blocks.targets, weights, action))
+    shown = sampler.tensor(blocks.demonstrated) if blocks.demonstrated.any() else None
+    return Examples(blocks.parts, history, blocks.basis, targets, weighted, taken, shown)

@@ -1,0 +1,42 @@
+"""Rewards that fall with time, as MiniGrid's do.
+
+Pooled across levels, such a reward looks like noise, and a goal that was once reached late looks poor for
+good. So it is learnt at its value for level 0. A table then puts the decay back at each level, and for a
+network the discount stands in for it.
+"""
+
+import numpy as np
+
+from voql_torch.experience.store import Store
+
+UNEXPLAINED = 0.1
+"""The decay must leave at most this share of the variance among the rewards of one transition."""
+
+
+def find_decay(store: Store, size: int) -> float:
+    """c, if positive rewards are r_0·(1 − c·level) in the store's first `size` steps, and otherwise 0.
+
+    The evidence is one and the same transition that paid less when it came later. Prizes of different worth
+    at different distances are no evidence.
+    """
+    steps = store.steps
+    (paid,) = np.nonzero(steps["reward"][:size] > 0)
+    reward, level = steps["reward"][paid], steps["level"][paid].astype(float)
+    if not len(paid) or not np.ptp(reward):
+        return 0.0
+    made = steps["observation"][paid].astype(int) * len(store.observations) + steps["next_observation"][paid]
+    if steps["action"].ndim == 1:
+        made = made * (int(steps["action"][paid].max()) + 1) + steps["action"][paid]
+    kind = np.unique(made, return_inverse=True)[1]
+    count = np.bincount(kind)
+    mean_reward, mean_level = ((np.bincount(kind, x) / count)[kind] for x in (reward, level))
+    change, later = reward - mean_reward, level - mean_level
+    if np.count_nonzero(later) - len(np.unique(kind[later != 0])) < 2 or np.abs(change).max() < 1e-9:
+        return 0.0
+    # r·(1 − c·l̄) = r̄·(1 − c·l), so r − r̄ = c·(r·l̄ − r̄·l).
+    basis = reward * mean_level - mean_reward * level
+    decay = float(basis @ change / max(basis @ basis, 1e-300))
+    if not 0 < decay * level.max() < 1:
+        return 0.0
+    left = reward - mean_reward * (1 - decay * level) / (1 - decay * mean_level)
+    return decay if left @ left <= UNEXPLAINED * (change @ change) else 0.0

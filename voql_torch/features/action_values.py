@@ -1,0 +1,74 @@
+"""A value for each action component: Q(x, a) = V(x) + the mean over i of A_i(x, a_i) (arXiv 2210.12566).
+
+Q is linear in K coefficients of the state: V, one for each choice of a finite component, and a few Chebyshev
+polynomials for each real one. So the heads stay least squares, and each component is maximised alone.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from voql_torch.spaces.components import POINTS, Components
+
+TERMS = 8
+"""A real component's advantage is a polynomial of this degree. Term k is scaled by 1/k, so it starts
+coarse."""
+ORDERS = np.arange(1.0, TERMS + 1)
+MEANS = np.array([0 if k % 2 else 1 / (1 - k**2) for k in ORDERS])
+
+
+class ActionValues(nn.Module):
+    """Turns coefficients (…, K) into V + A_i for each choice of each component, (…, P, M).
+
+    Attributes:
+        size: K.
+        codes: (P, M), the entry that each choice has in an action's code.
+    """
+
+    places: Tensor
+    shares: Tensor
+    terms: Tensor
+    codes: Tensor
+
+    def __init__(self, components: Components) -> None:
+        super().__init__()
+        self.components, choices = components, torch.arange(components.shape[1])
+        sizes = torch.tensor(components.sizes, dtype=torch.long)[:, None]
+        self.finite = 1 + sum(components.sizes)
+        self.size = self.finite + TERMS * components.real
+        own, points = choices.minimum(sizes - 1), choices.clamp(max=POINTS - 1) * (2 / (POINTS - 1)) - 1
+        buffers = {
+            "places": 1 + sizes.cumsum(0) - sizes + own,
+            "shares": (choices < sizes) / sizes,
+            "terms": _polynomials(points).T.contiguous(),
+            "codes": torch.cat([own.float(), points.expand(components.real, -1)]),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=False)
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        parts = []
+        if self.components.sizes:
+            own = coefficients[..., None, 1:] if self.components.joint else coefficients[..., self.places]
+            parts.append(own - (own * self.shares).sum(-1, keepdim=True))
+        if self.components.real:
+            parts.append(coefficients[..., self.finite :].unflatten(-1, (-1, TERMS)) @ self.terms)
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, -2)) + coefficients[..., :1, None]
+
+    def basis(self, actions: Tensor) -> Tensor:
+        """ψ(a), (n, K), whose product with the coefficients is Q(x, a). `actions` are n codes."""
+        actions, count = actions.reshape(len(actions), len(self.codes)), len(self.places)
+        finite = self.terms.new_zeros(self.finite).index_add(0, self.places.flatten(), -self.shares.flatten())
+        taken = actions[:, :count].long() + self.places[:, 0]
+        finite = finite.expand(len(actions), -1).scatter_add(
+            1, taken, torch.ones_like(taken, dtype=finite.dtype)
+        )
+        basis = torch.cat([finite, _polynomials(actions[:, count:].float()).flatten(1)], 1) / len(self.codes)
+        basis[:, 0] = 1
+        return basis
+
+
+def _polynomials(values: Tensor) -> Tensor:
+    """(…) -> (…, TERMS), each with a mean of 0 over [−1, 1]."""
+    k, means = values.new_tensor(ORDERS.tolist()), values.new_tensor(MEANS.tolist())
+    return (torch.cos(k * values.clamp(-1, 1).acos()[..., None]) - means) / k

@@ -1,0 +1,1 @@
+"""Reads the checkpoints of earlier releases. No other folder knows their formats."""

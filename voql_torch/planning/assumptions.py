@@ -1,0 +1,151 @@
+"""What a plan assumes of the task. Each is worked out afresh from the data at every plan, and is logged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voql_torch.config import Config
+from voql_torch.experience.replay import Replay
+from voql_torch.experience.returns import (
+    LONGEST_TASK,
+    SHORTEST_TASK,
+    ValueRange,
+    patient_discount,
+    task_length,
+)
+from voql_torch.experience.store import Store
+from voql_torch.spaces.problem import Problem
+
+EXACT_DEPTH = 1000
+"""The most levels that a backward pass plans."""
+LEAST_REGRET = 0.1
+MANY_REWARDS, MANY_DECISIONS, LEAST_FADING = 500, 40_000, 0.15
+"""The weight of novelty is halved at 500 stored rewards. Beyond 40,000 decisions it also falls, to 0.15."""
+ACTION_SCALE, FEW_PAIRS = 0.03, 1000
+"""The default `action_scale` on a long task, until there are so many decisions."""
+HOPE, UNPAID_HOPE = 0.3, 2.0
+"""How far the highest value lies above the best return so far, as a multiple of the range of returns: with a
+network, and before any positive return, when exploring must be worth its costs. In an exact class it is 1."""
+FEWEST_DECISIONS, LONGEST_HOLD = 128, 8
+"""A hold leaves an episode this many decisions, and is at most that long."""
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    episode: int
+    """The first episode to play the plan, from 1."""
+    table: bool
+    """Whether the class is a table."""
+    exact: bool
+    """Whether it is a table or linear, and so taken to hold the true values."""
+    from_trunk: bool
+    """Whether the heads correct the trunk's values, in place of a backward pass."""
+    hold: int
+    """How many steps an exploring action is held for."""
+    novelty_weight: float
+    """Scales the bonus for novelty. It falls as the greedy policy nears the best return, and with the
+    data."""
+    pairs: int
+    action_scale: float
+    depth: int
+    discount: float
+    """For a whole hold."""
+    decay: float
+    value_range: ValueRange
+
+
+def is_table(problem: Problem, store: Store) -> bool:
+    """A linear function of observations that are all one-hot, or all zero, is a table too."""
+    rows = store.observations["row"]
+    if problem.function_class == "table":
+        return True
+    if not (problem.may_be_one_hot and 0 < len(rows) <= rows.shape[1] + 1):
+        return False
+    places, columns = np.nonzero(rows)
+    return bool((rows[places, columns] == 1).all() and (np.diff(places) > 0).all())
+
+
+def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> int:
+    """Where one step changes little, the difference that an action makes is lost in the errors of the fit.
+
+    The hold is half the variance of the observation's fastest entry, over that entry's mean squared change in
+    a step.
+    """
+    layout, steps = problem.layout, store.steps
+    if not problem.pooled:
+        return 1
+    if config.hold is not None or exact or layout.categories or layout.pictures:
+        return config.hold or 1
+    # Observations that recur are places on a grid, and a held action could step over one.
+    if len(steps) < FEWEST_DECISIONS or len(store.observations) < 0.9 * len(steps):
+        return 1
+    before, after = (
+        store.observations["row"][steps[name][:4096]].astype(float)
+        for name in ("observation", "next_observation")
+    )
+    variance = before.var(0)
+    changes = np.square(after - before).mean(0)[variance > 0] / variance[variance > 0]
+    # One early ending may be luck.
+    ended = steps["terminated"].sum()
+    length = min(problem.horizon, len(steps) / ended) if ended > 1 else problem.horizon
+    return int(max(1, min(0.5 / changes.max(initial=1e-9), length / FEWEST_DECISIONS, LONGEST_HOLD)))
+
+
+def find_assumptions(
+    config: Config, problem: Problem, replay: Replay, table: bool, episode: int, regret: float
+) -> Assumptions:
+    """Those of a backward pass. `regret` is the greedy policy's lately, as a share of the range of
+    returns."""
+    exact, hold = table or problem.function_class == "linear", replay.hold
+    if exact:
+        # An exact class needs a discount only to break ties against dawdling.
+        discount, action_scale = 1 - 0.1 / min(problem.horizon, EXACT_DEPTH), 1.0
+    else:
+        # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
+        length = task_length(replay)
+        discount = 1 - max(1 / length, replay.decay * hold)
+        # The shorter the task, the more one action can differ from another. More data would outweigh the
+        # prior, and bring back each action's own approximation error.
+        action_scale = (
+            ACTION_SCALE * (LONGEST_TASK / length / hold) ** 2 / max(1, len(replay) / FEW_PAIRS) ** 0.5
+        )
+    if config.discount is None:
+        discount = patient_discount(replay, replay.paid if exact else replay.reward, discount)
+    else:
+        discount = config.discount**hold
+    if config.return_range is None:
+        value_range = ValueRange.from_data(replay, discount, *_hopes(exact, replay))
+    else:
+        value_range = ValueRange.given(*config.return_range)
+    depth = EXACT_DEPTH if exact else round(1 / max(1 - discount, 1 / EXACT_DEPTH)) + SHORTEST_TASK
+    return Assumptions(
+        episode=episode,
+        table=table,
+        exact=exact,
+        from_trunk=False,
+        hold=hold,
+        novelty_weight=max(regret, LEAST_REGRET) * _fading(replay),
+        pairs=int(replay.pairs.max(initial=-1)) + 1 if table else 0,
+        action_scale=config.action_scale or action_scale,
+        depth=min(-(-problem.horizon // hold), config.depth or depth),
+        discount=discount,
+        decay=replay.decay,
+        value_range=value_range,
+    )
+
+
+def _fading(replay: Replay) -> float:
+    """Novelty is measured against its own mean, so it never shrinks by itself as the paper's bonuses do.
+
+    At full weight it outbids a distant reward for good, and the agent wanders where it should head for that.
+    """
+    data = np.clip((MANY_DECISIONS / max(1, len(replay))) ** 2, LEAST_FADING, 1)
+    return float(data / (1 + (len(replay.rewarded) / MANY_REWARDS) ** 2))
+
+
+def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:
+    """Where every step has a cost, ending the episode is the success, and more optimism would avoid it."""
+    if exact:
+        return 1.0, UNPAID_HOPE
+    escaped = replay.terminated.any() and (replay.reward[~replay.terminated] < 0).all()
+    return HOPE, HOPE if escaped else UNPAID_HOPE

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-_MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
-_STRIDE = 0x9E3779B97F4A7C15 - 2**64
+MULTIPLIERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
+STRIDE = 0x9E3779B97F4A7C15 - 2**64
 
 
 def row_hash(bits: Any, positions: Any) -> Any:
@@ -18,8 +18,8 @@ def row_hash(bits: Any, positions: Any) -> Any:
         bits: int64. For floats, their bit patterns.
         positions: (m,) int64, 1 to m.
     """
-    mixed = bits + positions * _STRIDE
-    for multiplier in _MULTIPLIERS:
+    mixed = bits + positions * STRIDE
+    for multiplier in MULTIPLIERS:
         mixed = mixed * multiplier
         # The mask makes the shift a logical one. An arithmetic one would give x and ~x the same result.
         mixed = mixed ^ (mixed >> 32 & 0xFFFFFFFF)

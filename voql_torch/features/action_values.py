@@ -57,10 +57,10 @@ class ActionValues(nn.Module):
 
     def basis(self, actions: Tensor) -> Tensor:
         """ψ(a), (n, K), whose product with the coefficients is Q(x, a). `actions` are n codes."""
-        actions, count = actions.reshape(len(actions), len(self.codes)), len(self.places)
+        actions, count = actions.reshape(actions.shape[0], len(self.codes)), len(self.places)
         finite = self.terms.new_zeros(self.finite).index_add(0, self.places.flatten(), -self.shares.flatten())
         taken = actions[:, :count].long() + self.places[:, 0]
-        finite = finite.expand(len(actions), -1).scatter_add(
+        finite = finite.expand(actions.shape[0], -1).scatter_add(
             1, taken, torch.ones_like(taken, dtype=finite.dtype)
         )
         basis = torch.cat([finite, _polynomials(actions[:, count:].float()).flatten(1)], 1) / len(self.codes)

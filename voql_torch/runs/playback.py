@@ -22,26 +22,35 @@ from voql_torch.training.voql import VOQL
 _MOST_FRAMES = 300
 
 
+def load_saved(path: Path, device: str) -> tuple[VOQL, str, dict[str, Any]]:
+    """The agent, and the id and the arguments of its environment, which the caller closes.
+
+    `path` is a run folder or a checkpoint. Only a folder's config.toml can name a module to import.
+    """
+    folder = RunFolder(path)
+    if path.is_file():
+        agent = VOQL.load(path, device=device)
+        recipe = recipe_of(agent.env)
+        assert recipe is not None
+        name, arguments = recipe["id"], recipe["kwargs"]
+    else:
+        settings = folder.settings()
+        if not folder.checkpoint.exists():
+            folder.check_checkpoint()
+            raise VOQLError(f"{path} has no checkpoint yet: train it with `voql resume {quoted(path)}`")
+        name, arguments = settings.env, settings.env_args
+        agent = VOQL.load(folder.checkpoint, make_env(name, **arguments), device=device)
+    return agent, name, arguments
+
+
 def evaluate_saved(path: Path, episodes: int, seed: int, device: str, gif: Path | None) -> Evaluation:
-    """`path` is a run folder or a checkpoint. Only a folder's config.toml can name a module to import.
+    """`path` is as for `load_saved`.
 
     Args:
         gif: where to record the first episode.
     """
-    folder = RunFolder(path)
     with torch_threads(1):
-        if path.is_file():
-            agent = VOQL.load(path, device=device)
-            recipe = recipe_of(agent.env)
-            assert recipe is not None
-            name, arguments = recipe["id"], recipe["kwargs"]
-        else:
-            settings = folder.settings()
-            if not folder.checkpoint.exists():
-                folder.check_checkpoint()
-                raise VOQLError(f"{path} has no checkpoint yet: train it with `voql resume {quoted(path)}`")
-            name, arguments = settings.env, settings.env_args
-            agent = VOQL.load(folder.checkpoint, make_env(name, **arguments), device=device)
+        agent, name, arguments = load_saved(path, device)
         with closing(agent.env):
             result = evaluate(agent, agent.env, episodes, seed)
         # Only now, since a simulator may allow one instance at a time.

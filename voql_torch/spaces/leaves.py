@@ -122,7 +122,7 @@ def _numbers(space: spaces.Box) -> Leaf:
 
 def _cells(shape: tuple[int, ...]) -> Grid:
     """Stacked frames count as further rows, or as further channels if those come first."""
-    if _channels_last(shape):
+    if channels_last_in(shape):
         return Grid(0, shape[-1], math.prod(shape[:-2]), shape[-2], True)
     return Grid(0, math.prod(shape[:-2]), shape[-2], shape[-1], False)
 
@@ -197,7 +197,7 @@ def _is_picture(space: spaces.Box) -> bool:
     return len(space.shape) > 2 and side >= 16 and uniform and bounds in PICTURE_RANGES
 
 
-def _channels_last(shape: tuple[int, ...]) -> bool:
+def channels_last_in(shape: tuple[int, ...]) -> bool:
     """The channels are the odd one out beside a square, and otherwise the shorter end."""
     if len(shape) == 2 or shape[-2] == shape[-1]:
         return False
@@ -217,7 +217,7 @@ def _picture_loss(picture: NDArray[Any], low: float, span: float) -> str:
 
 def _picture(space: spaces.Box) -> Leaf:
     """Stacked frames become channels."""
-    shape, channels_last = space.shape, _channels_last(space.shape)
+    shape, channels_last = space.shape, channels_last_in(space.shape)
     height, width = shape[-3:-1] if channels_last else shape[-2:]
     small = min(height, LARGEST_PICTURE), min(width, LARGEST_PICTURE)
     channels = math.prod(shape) // (height * width)

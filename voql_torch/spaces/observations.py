@@ -38,6 +38,9 @@ class SpaceEncoder:
 
     Args:
         grids: the positions, among the space's leaves, of the uint8 boxes that hold category codes.
+
+    Attributes:
+        parts: the path and the encoder of each leaf, in the order of the row.
     """
 
     def __init__(self, space: spaces.Space[Any], grids: Sequence[int] = ()) -> None:
@@ -51,11 +54,11 @@ class SpaceEncoder:
         one_code = len(found) == 1 and isinstance(next(leaves(space))[1], spaces.Discrete)
         self.values = math.prod(leaf.values for _, leaf in found)
         self.tabular = one_code or self.values <= LARGEST_TABLE
-        self._leaves, self._warned = found, False
+        self.parts, self._warned = found, False
 
     def __call__(self, observation: Any, level: int = 0) -> Row:
         try:
-            parts = [leaf.encode(pick(observation, path)) for path, leaf in self._leaves]
+            parts = [leaf.encode(pick(observation, path)) for path, leaf in self.parts]
         except (TypeError, KeyError, IndexError, AttributeError) as error:
             raise ValueError(f"it does not fit the observation space ({error!r})") from error
         exact = np.concatenate(parts)
@@ -67,7 +70,7 @@ class SpaceEncoder:
     def part(self, key: str) -> tuple[range, Leaf] | None:
         """Where an entry of a Dict observation lies in the row, and its encoder, if it is a single space."""
         start = 0
-        for path, leaf in self._leaves:
+        for path, leaf in self.parts:
             places = range(start, start := start + sum(leaf.layout.sizes))
             if path == (key,):
                 return places, leaf

@@ -24,6 +24,7 @@ from voql_torch.environments.logged import read_episode
 from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import VOQLError, warn
+from voql_torch.export.file import write_onnx
 from voql_torch.features import LinearFeatures
 from voql_torch.logs.records import WINDOW, PlanRecord, success_rate
 from voql_torch.measures.plans import plan_record
@@ -278,6 +279,19 @@ class VOQL:
         if self.logger is not None:
             self.logger.flush()
         checkpoint.write(path, saving.state_of(self.interaction, self._parts, self.journal))
+
+    @shielded
+    def export(self, path: PathLike, *, masks: bool | None = None) -> None:
+        """Writes the deployed policy as an ONNX file that plays as `predict` does, atomically.
+
+        The file takes a batch of observations and a `state`, which is zeros at an episode's start. It gives
+        the actions and `next_state`. LinearFeatures, OneOf actions and text that varies are refused.
+
+        Args:
+            masks: whether it also takes an `action_mask`. By default it does if training met a mask that
+                forbade something, and that was not part of the observation.
+        """
+        write_onnx(path, self.learner, self.task, self.envs, coerce("masks", masks, bool | None))
 
     @classmethod
     @shielded

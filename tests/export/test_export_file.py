@@ -1,6 +1,7 @@
 """The command, what the file says of itself, and what is refused."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,6 +52,7 @@ REFUSED = {
     "OneOf": lambda: VOQL(Sampler(None, spaces.OneOf([spaces.Discrete(2), spaces.Discrete(3)]))),
     "observation.words is text": lambda: VOQL(Sampler(TEXT), small(), seed=0).learn(8),
     "both be exported as 'observation.a.b'": lambda: VOQL(Sampler(TWINS)),
+    "format 1": lambda: VOQL.load(Path(__file__).parents[1] / "fixtures/formats/1/table.safetensors"),
     "a trunk of your own": lambda: VOQL(Walk(real=True), small(), trunk=Branching()),
 }
 

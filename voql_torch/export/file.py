@@ -4,10 +4,12 @@ import os
 from importlib import import_module
 
 from voql_torch.acting.learner import Learner
+from voql_torch.acting.policy import Policy
 from voql_torch.environments.normalisation import NormalisingEncoder, statistics_of
 from voql_torch.environments.task import Task
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
+from voql_torch.features.table import TableIndex
 from voql_torch.files import write_atomically
 
 
@@ -15,7 +17,7 @@ def write_onnx(
     path: str | os.PathLike[str], learner: Learner, task: Task, envs: Environments, masks: bool | None
 ) -> None:
     """See `VOQL.export`."""
-    _check(task, masks)
+    _check(learner.policy, task, masks)
     from voql_torch.export.step import model_of
 
     store = learner.store
@@ -30,7 +32,7 @@ def write_onnx(
         )
 
 
-def _check(task: Task, masks: bool | None) -> None:
+def _check(policy: Policy, task: Task, masks: bool | None) -> None:
     if task.problem.function_class == "linear":
         raise VOQLError(
             "an agent with LinearFeatures cannot be exported, since phi is Python code: use predict, or "
@@ -40,6 +42,11 @@ def _check(task: Task, masks: bool | None) -> None:
         raise VOQLError(
             "the actions of a OneOf space cannot be exported, since they have no fixed shape: use predict, "
             "or map them to a Discrete space with a wrapper"
+        )
+    if type(policy.index) is not TableIndex:
+        raise VOQLError(
+            "a policy from a checkpoint of format 1 cannot be exported, since it hashes observations in "
+            "another way: let the agent learn on until a newer policy is deployed"
         )
     if masks and not task.problem.components.sizes:
         raise VOQLError("real actions take no mask: export them without one")

@@ -4,7 +4,7 @@ import copy
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import embedding, embedding_bag
 from torch.overrides import TorchFunctionMode
+from torch.torch_version import TorchVersion
 
 from voql_torch.acting.policy import Policy
 from voql_torch.errors import VOQLError
@@ -88,7 +89,7 @@ class _PlainBags(TorchFunctionMode):
 def _trace(
     module: nn.Module, examples: tuple[Tensor, ...], inputs: Sequence[Value], outputs: Sequence[Value]
 ) -> onnx.GraphProto:
-    if torch.__version__ < (2, 6):
+    if torch.__version__ < TorchVersion("2.6"):
         raise VOQLError(f"exporting a network needs torch 2.6 or later, and this is {torch.__version__}")
     shapes = [{0: torch.export.Dim(BATCH)}] * len(examples)
     try:
@@ -114,11 +115,8 @@ def _trace(
 @contextmanager
 def _quiet() -> Iterator[None]:
     """The exporter remarks on its own internals, and on packages that it could have used."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.setLevel(level)
+    with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        for logger in map(logging.getLogger, ("torch.onnx", "onnx_ir", "onnxscript")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield

@@ -44,7 +44,9 @@ def constant_texts(encoder: Any, stored: Array) -> dict[Path, Array]:
 def declare(graph: Graph, space: spaces.Space[Any], texts: Mapping[Path, Array]) -> dict[Path, Value]:
     """An input for each part that is not text."""
     return {
-        path: graph.input(name_of("observation", path), leaf.dtype, leaf.shape or (), _meaning(leaf))
+        path: graph.input(
+            name_of("observation", path), np.dtype(leaf.dtype), leaf.shape or (), _meaning(leaf)
+        )
         for path, leaf in leaves(space)
         if path not in texts
     }

@@ -28,6 +28,7 @@ from voql_torch.planning.planner import Planner, Standing
 from voql_torch.planning.radii import radii
 from voql_torch.planning.width import Oracles
 from voql_torch.seeding import derive
+from voql_torch.shield import shielded
 from voql_torch.spaces.actions import Code
 from voql_torch.spaces.problem import Problem
 
@@ -71,6 +72,7 @@ class Learner:
     def policy(self) -> Policy:
         return self.deployment.policy(self.tally)
 
+    @shielded
     def next_start(self) -> int | None:
         """If the next episode is a trial, the number of the start that it should have."""
         self._catch_up()

@@ -31,7 +31,8 @@ def find_decay(store: Store, size: int) -> float:
     count = np.bincount(kind)
     mean_reward, mean_level = ((np.bincount(kind, x) / count)[kind] for x in (reward, level))
     change, later = reward - mean_reward, level - mean_level
-    if np.count_nonzero(later) - len(np.unique(kind[later != 0])) < 2 or np.abs(change).max() < 1e-9:
+    repeats = np.count_nonzero(later) - len(np.unique(kind[later != 0]))
+    if repeats < 2 or np.abs(change).max() < 1e-9 * reward.max():
         return 0.0
     # r·(1 − c·l̄) = r̄·(1 − c·l), so r − r̄ = c·(r·l̄ − r̄·l).
     basis = reward * mean_level - mean_reward * level

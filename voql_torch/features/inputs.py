@@ -94,7 +94,8 @@ class Inputs(Fitted):
         self.register_buffer("high", torch.full((self.size,), -torch.inf))
         self.register_buffer("least", torch.full((len(numbers),), -torch.inf))
         self.register_buffer("most", torch.full((len(numbers),), torch.inf))
-        self.register_buffer("brightest", torch.ones(()))
+        # A user's trunk may rely on the usual scale of pixels.
+        self.register_buffer("brightest", torch.tensor(1.0 if compact else 255.0))
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
     @property

@@ -70,7 +70,7 @@ class Actions:
         if isinstance(self.space, spaces.Discrete):
             return int(self.space.start) + code
         if self.components.joint:
-            places: NDArray[Any] = np.array(np.unravel_index(code, self._sizes))
+            places: NDArray[Any] = _unravel(code, self._sizes)
         else:
             places = np.empty(len(self.axes))
             places[self.order] = code
@@ -94,7 +94,7 @@ class Actions:
         except (TypeError, ValueError, LookupError) as error:
             raise VOQLError(f"the action {_one_line(action)} is not in {_one_line(self.space)}") from error
         if self.components.joint:
-            return int(np.ravel_multi_index(list(map(int, places)), self._sizes))
+            return int(np.dot(places, _strides(self._sizes)))
         return np.array(places, np.float32)[self.order]
 
     def first_allowed(self, mask: Mask | None = None) -> Code:
@@ -115,7 +115,7 @@ class Actions:
             np.linspace(*axis, POINTS) if isinstance(axis, Interval) else np.array(axis) for axis in self.axes
         ]
         if joint:
-            columns = zip(numbers, np.unravel_index(np.arange(choices), self._sizes), strict=True)
+            columns = zip(numbers, _unravel(np.arange(choices), self._sizes), strict=True)
             values = np.stack([own[chosen] for own, chosen in columns], 1)
         else:
             values = np.stack(
@@ -130,7 +130,7 @@ class Actions:
             points = np.linspace(0, POINTS - 1, bins).astype(int)
             axes = [points if isinstance(axis, Interval) else np.arange(len(axis)) for axis in self.axes]
             if math.prod(sizes := [len(axis) for axis in axes]) <= MOST_JOINT:
-                places = np.unravel_index(np.arange(math.prod(sizes)), sizes)
+                places = _unravel(np.arange(math.prod(sizes)), sizes)
                 return np.stack([axes[i][places[i]] for i in self.order], 1)
         return None
 
@@ -241,6 +241,15 @@ def _axes(space: spaces.Space[Any], bins: int | None) -> Iterator[Sequence[Any]]
                 yield Interval(float(low), float(high))
             else:
                 yield np.linspace(float(low), float(high), bins if bins and high > low else 1).tolist()
+
+
+def _strides(sizes: Sequence[int]) -> NDArray[np.int64]:
+    return math.prod(sizes) // np.cumprod(sizes)
+
+
+def _unravel(codes: Any, sizes: Sequence[int]) -> NDArray[np.int64]:
+    """`np.unravel_index`, which takes at most 64 components."""
+    return (np.asarray(codes)[..., None] // _strides(sizes) % sizes).T
 
 
 def _too_many(space: spaces.Space[Any]) -> VOQLError:

@@ -1,14 +1,17 @@
 """Tiny environments, and ways to look at what an agent stored."""
 
 import copy
+import tempfile
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from voql_torch import Config
+from voql_torch import VOQL, Config
 from voql_torch.experience.store import Store
+from voql_torch.spaces.components import Components
 
 SMALL = {"fourier_features": 8, "trunk_features": 4, "trunk_steps": 2}
 
@@ -96,6 +99,49 @@ class Stay(gym.Env):
         return np.float32([2, 3]), self.pay - action, False, False, {}
 
 
+class Rule(gym.Env):
+    """A task from functions of its state x and its level t, either of which may use the generator.
+
+    Args:
+        rule: (x, action, t, rng) -> (the next x, the reward, whether it terminates).
+        show: (x, t, rng) -> the observation. By default it is x.
+        start: rng -> the first x. By default it is 0.
+        mask: t -> the action mask.
+    """
+
+    def __init__(self, rule, observations, limit, actions=2, show=None, start=None, mask=None):
+        self.rule, self.show, self.start, self.mask = rule, show, start, mask
+        self.observation_space, self.action_space = (
+            spaces.Discrete(space) if isinstance(space, int) else space for space in (observations, actions)
+        )
+        self.max_steps = self.limit = limit
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.t = self.start(self.np_random) if self.start else 0, 0
+        return self._observe(), self._info()
+
+    def step(self, action):
+        assert self.action_space.contains(action), action
+        self.x, reward, terminated = self.rule(self.x, action, self.t, self.np_random)
+        self.t += 1
+        return self._observe(), float(reward), bool(terminated), self.t == self.limit, self._info()
+
+    def _observe(self):
+        shown, space = (
+            self.show(self.x, self.t, self.np_random) if self.show else self.x,
+            self.observation_space,
+        )
+        return (
+            int(shown)
+            if isinstance(space, spaces.Discrete)
+            else np.array(shown, space.dtype).reshape(space.shape)
+        )
+
+    def _info(self):
+        return {"action_mask": self.mask(self.t)} if self.mask else {}
+
+
 def walk_phi(observation, action):
     return np.eye(10)[2 * int(np.ravel(observation)[0]) + action]
 
@@ -123,11 +169,25 @@ def lake_as(encode, size):
 
 def store_of(steps):
     """From tuples of (episode, level, observation, action, reward, next observation, terminated, last)."""
-    store = Store(1, np.float32, 3, 1)
+    store = Store(1, np.float32, Components((3,)))
+    store.steps.widen("history", 1)
     for i, (episode, level, before, action, reward, after, terminated, last) in enumerate(steps):
         here, there = (store.add(store.state_of(np.float32([x]), None)) for x in (before, after))
         store.steps.append(
-            episode, level, *here, action, reward, *there, terminated, last, 1.0, True, i % 100
+            episode,
+            level,
+            *here,
+            action,
+            reward,
+            *there,
+            terminated,
+            last,
+            1.0,
+            True,
+            i % 100,
+            False,
+            1.0,
+            0.0,
         )
     return store
 
@@ -174,3 +234,36 @@ def own_loop(agent, env, steps, seed=0):
             observation, info = env.reset()
         elif done.any() and getattr(getattr(env.unwrapped, "autoreset_mode", 0), "value", 0) == "Disabled":
             observation, info = env.reset(options={"reset_mask": done})
+
+
+ROUTES = ["learn", "own loop", "vector", "loaded"]
+
+
+def train_by(route, make, steps, config=None, seed=0):
+    """An agent that has taken about this many steps by one of the `ROUTES`."""
+    if route == "vector":
+        return VOQL(gym.vector.SyncVectorEnv([make] * 3), config, seed=seed).learn(steps)
+    agent = VOQL(make(), config, seed=seed)
+    if route == "own loop":
+        own_loop(agent, make(), steps)
+        return agent
+    if route == "loaded":
+        agent = reloaded(agent.learn(steps // 2), make())
+    return agent.learn(steps - agent.num_timesteps)
+
+
+def reloaded(agent, env):
+    with tempfile.TemporaryDirectory() as folder:
+        agent.save(Path(folder) / "agent")
+        return VOQL.load(Path(folder) / "agent", env)
+
+
+def record(env, choose, seed=0):
+    """The arguments of `add_episode`, for an episode of `choose(observation, level)`."""
+    observations, actions, rewards, terminated, truncated = [env.reset(seed=seed)[0]], [], [], False, False
+    while not (terminated or truncated):
+        actions.append(choose(observations[-1], len(actions)))
+        observation, reward, terminated, truncated, _ = env.step(actions[-1])
+        observations.append(observation)
+        rewards.append(reward)
+    return observations, actions, rewards, terminated

@@ -1,12 +1,10 @@
-"""The switch, loop breaking and deployment: each is connected, and does what it is there for."""
+"""The switch and loop breaking: each is connected, and does what it is there for."""
 
 import gymnasium as gym
 import pytest
 from toy_tasks import Stay, lake_as
 
 from voql_torch import VOQL, Config, evaluate
-from voql_torch.acting.deployment import Candidate
-from voql_torch.acting.loops import Loops, Visits
 from voql_torch.core import Head
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4}
@@ -54,26 +52,7 @@ def test_a_loop_that_cannot_be_bettered_is_kept(pay, trust):
     assert evaluate(agent, Stay(pay), episodes=1).mean == 20 * pay
 
 
-@pytest.mark.parametrize(
-    ("outcomes", "returns", "count"),
-    [([5, 5, 5], [0, 0, 0], 3), ([5, 6, 7], [0, 0, 0], 0), ([5, 5, 5], [0, 1, 2], 0)],
-    ids=["useless", "random", "paying"],
-)
-def test_only_useless_repeats_are_penalised(outcomes, returns, count):
-    loops, visits = Loops(), Visits()
-    for outcome, so_far in zip(outcomes, returns, strict=True):
-        loops.record(visits, (0, 1), outcome, so_far, actions=2)
-    assert visits.counts[0].tolist() == [0, count]
-
-
 def test_slippery_ground_has_no_repeat_penalty_with_neural_features():
     agent = VOQL(lake_as(lambda s: divmod(s, 4), 2), Config(**SMALL), seed=0).learn(400)
-    assert not agent.learner.planner.recipe.exact
+    assert not agent.learner.planner.assumptions.exact
     assert not agent.policy.penalty.any()
-
-
-def test_the_deployed_policy_is_the_best_one_tried_and_not_the_newest():
-    deployment = VOQL("MountainCar-v0", Config(**SMALL), seed=0).learner.deployment
-    records = {"good": [-100, -104, -102], "lucky once": [-99], "newest": [-200, -150], "untried": []}
-    deployment.candidates = [Candidate(i, name, returns) for i, (name, returns) in enumerate(records.items())]
-    assert deployment.policy(Loops()) == "good"

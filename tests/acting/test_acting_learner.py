@@ -9,9 +9,9 @@ import torch
 from toy_tasks import Walk, fingerprint, small
 
 from voql_torch import VOQL
-from voql_torch.planning.solver import Solver
+from voql_torch.planning.planner import Planner
 
-CLASSES = {"table": {}, "network": {"trust": 0.0}, "trusted": {"trust": 1.0, "hold": 2}}
+CLASSES = {"table": {}, "network": {"trust": 0.0}, "trunk": {"trust": 1.0, "hold": 2}}
 
 
 def walks(name, count=1):
@@ -42,7 +42,7 @@ def test_an_interruption_while_making_room_leaves_an_agent_that_saves_and_goes_o
     name, tmp_path, monkeypatch
 ):
     config = small(buffer_steps=64, **CLASSES[name])
-    agent, solve = VOQL(walks(name), config, seed=0, tensorboard_log=tmp_path / "log"), Solver.solve
+    agent, solve = VOQL(walks(name), config, seed=0, tensorboard_log=tmp_path / "log"), Planner._solve
 
     def interrupted(*arguments):
         if agent.learner.tally.forgotten:
@@ -50,17 +50,17 @@ def test_an_interruption_while_making_room_leaves_an_agent_that_saves_and_goes_o
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    monkeypatch.setattr(Solver, "solve", interrupted)
+    monkeypatch.setattr(Planner, "_solve", interrupted)
     with pytest.raises(KeyboardInterrupt):
         agent.learn(100)
     agent.save(tmp_path / "a")
     assert fingerprint(VOQL.load(tmp_path / "a", walks(name)).learn(30)) == fingerprint(agent.learn(30))
 
 
-def test_a_trusted_trunk_with_held_actions_resumes_exactly(tmp_path):
-    agent = VOQL(walks("trusted"), small(trust=1.0, hold=3), seed=0).learn(60)
+def test_a_trunk_with_held_actions_resumes_exactly(tmp_path):
+    agent = VOQL(walks("trunk"), small(trust=1.0, hold=3), seed=0).learn(60)
     agent.save(tmp_path / "a")
-    assert fingerprint(VOQL.load(tmp_path / "a", walks("trusted")).learn(60)) == fingerprint(agent.learn(60))
+    assert fingerprint(VOQL.load(tmp_path / "a", walks("trunk")).learn(60)) == fingerprint(agent.learn(60))
     steps = agent.learner.store.steps
     (held,) = (steps["level"] % 3).nonzero()
     assert len(held) > 40 and (steps["action"][held] == steps["action"][held - 1]).all()
@@ -70,7 +70,7 @@ def test_agents_in_threads_equal_those_alone_and_leave_the_global_generator_be()
     def train(name):
         return fingerprint(VOQL(walks(name), small(**CLASSES[name]), seed=1).learn(40))
 
-    before, names = torch.get_rng_state(), [*CLASSES, "trusted"]
+    before, names = torch.get_rng_state(), [*CLASSES, "trunk"]
     alone = {name: train(name) for name in CLASSES}
     assert torch.equal(torch.get_rng_state(), before)
     with ThreadPoolExecutor(len(names)) as pool:

@@ -97,9 +97,9 @@ class Timed(gym.Env):
 def test_what_the_learner_is_told(make, config, real, monkeypatch):
     told, record = [], Learner.record
 
-    def spy(self, episode, reward, row, mask, terminated, ended):
-        told.extend([terminated] * ended)
-        record(self, episode, reward, row, mask, terminated, ended)
+    def spy(self, episode, outcome):
+        told.extend([outcome.terminated] * outcome.ended)
+        record(self, episode, outcome)
 
     monkeypatch.setattr(Learner, "record", spy)
     VOQL(make(), config, seed=0).learn(16)

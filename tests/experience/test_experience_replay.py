@@ -1,15 +1,15 @@
 """Decisions, samples of them, returns and forgetting, against plain loops."""
 
-from itertools import groupby
-
 import numpy as np
 import pytest
 from toy_tasks import store_of
 
 from voql_torch.experience import replay as replay_module
+from voql_torch.experience.deadline import find_decay
 from voql_torch.experience.forgetting import steps_to_keep
+from voql_torch.experience.repeats import Penalties
 from voql_torch.experience.replay import BLOCK, Replay
-from voql_torch.experience.returns import returns_to_go, task_length, without_deadline
+from voql_torch.experience.returns import returns_to_go, task_length
 
 
 def interleaved(rng, size):
@@ -24,32 +24,28 @@ def interleaved(rng, size):
 
 
 def plain_decisions(steps, hold):
-    """A decision is `hold` consecutive steps from a multiple of `hold`, or fewer up to a termination."""
-    place, decisions = {step[:2]: i for i, step in enumerate(steps)}, []
-    for (episode, turn), names in groupby(sorted(place), lambda name: (name[0], name[1] // hold)):
-        own = [place[name] for name in names]
-        terminated = steps[own[-1]][6]
-        if terminated:
-            # Of a last decision with gaps, what comes after the last gap is left.
-            while steps[own[-1]][1] - steps[own[0]][1] >= len(own):
-                own.pop(0)
-        elif len(own) < hold:
-            continue
-        first, last, rest = steps[own[0]], steps[own[-1]], []
-        while (name := (episode, last[1] + 1 + len(rest))) in place and name[1] // hold == turn + 1:
-            rest.append(steps[place[name]])
-        cut_short = 0 < len(rest) < hold and rest[-1][7] and not rest[-1][6]
+    """A decision goes on up to the next multiple of `hold`, for as long as the action stays the same."""
+    place, runs, decisions = {step[:2]: i for i, step in enumerate(steps)}, [], []
+    for (episode, level), i in sorted(place.items()):
+        before = place.get((episode, level - 1))
+        if level % hold and before is not None and steps[before][3] == steps[i][3]:
+            runs[-1].append(i)
+        else:
+            runs.append([i])
+    for own in runs:
+        first, last = steps[own[0]], steps[own[-1]]
         decisions.append(
             {
                 "step": own[-1],
-                "before": place.get((episode, first[1] - 1), -1),
+                "length": len(own),
+                "before": place.get((first[0], first[1] - 1), -1),
                 "level": first[1],
                 "observation": first[2],
                 "action": first[3],
                 "reward": sum(steps[i][4] for i in own),
                 "next_observation": last[5],
-                "terminated": terminated,
-                "last": last[7] or cut_short,
+                "terminated": last[6],
+                "last": last[7],
             }
         )
     for decision, following in zip(decisions, [*decisions[1:], {}], strict=True):
@@ -80,7 +76,7 @@ def test_returns_match_a_loop(discount):
     rewards, goes_on, expected = rng.normal(size=200), np.append(rng.random(199) > 0.05, False), np.zeros(201)
     for i in reversed(range(200)):
         expected[i] = rewards[i] + goes_on[i] * discount * expected[i + 1]
-    np.testing.assert_allclose(returns_to_go(rewards, goes_on, discount), expected[:-1])
+    np.testing.assert_allclose(returns_to_go(rewards, goes_on * discount), expected[:-1])
 
 
 def episodes(count, length, paid):
@@ -93,9 +89,10 @@ def episodes(count, length, paid):
 
 
 def test_without_rare_rewards_blocks_are_consecutive_rows_of_equal_weight_and_favour_the_newest():
-    rows, weights = Replay(episodes(20, 100, ()), 2000).blocks(800, 20, np.random.default_rng(0))
+    replay = Replay(episodes(20, 100, ()), 2000)
+    rows, weights = replay.blocks(800, 20, replay.priorities(), np.random.default_rng(0))
     assert rows.shape == (800, BLOCK) and (np.diff(rows) % 2000 == 1).all() and (weights == 1).all()
-    assert (rows >= 1980).any(1).mean() > replay_module.RECENT_SHARE
+    assert (rows >= 1980).any(1).mean() > replay_module.FAVOURED
 
 
 def test_rare_rewards_are_favoured_while_few_and_weighted_back_when_many(monkeypatch):
@@ -103,7 +100,7 @@ def test_rare_rewards_are_favoured_while_few_and_weighted_back_when_many(monkeyp
 
     def share():
         """The rewards' weight in a sample, as a multiple of their share of the data."""
-        rows, weights = replay.blocks(40_000, 4000, np.random.default_rng(0))
+        rows, weights = replay.blocks(40_000, 4000, replay.priorities(), np.random.default_rng(0))
         assert weights.mean() == pytest.approx(1)
         return (weights * replay.reward[rows]).mean() / replay.reward.mean()
 
@@ -120,34 +117,88 @@ def test_a_sample_is_everything_or_distinct_rows_with_their_total_weights():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_full_buffer_keeps_the_newest_steps_and_the_way_to_rare_rewards(seed):
-    kept = steps_to_keep(episodes(32, 100, (0, 5)), 3200, np.random.default_rng(seed))
-    assert 2300 < len(kept) <= 2400 and (np.diff(kept) > 0).all()
-    assert {*range(2400, 3200), *range(50, 100), *range(550, 600)} <= set(kept.tolist())
+def test_a_full_buffer_keeps_the_newest_steps_demonstrations_and_the_way_to_rare_rewards(seed):
+    shown = np.arange(3200) // 100 == 9
+    kept, weights = steps_to_keep(episodes(32, 100, (0, 5)), 3200, shown, np.random.default_rng(seed))
+    assert 2300 < len(kept) < 2500 and (np.diff(kept) > 0).all()
+    assert {*range(2400, 3200), *range(50, 100), *range(550, 600), *range(900, 1000)} <= set(kept.tolist())
+    assert (weights[kept >= 2400] == 1).all()
 
 
-def undated(rewards, levels, observations=range(4)):
-    """Four steps, of which the last three terminate."""
-    terminated = np.array([False, True, True, True])
-    store = store_of((0, 0, x, 0, 0.0, x, True, True) for x in observations)
-    return without_deadline(np.array(rewards), np.array(levels), terminated, store, np.arange(4)).tolist()
+def test_the_weights_undo_a_full_buffers_liking_for_rare_outcomes():
+    """One step in ten fails, and ends in an observation of its own. The buffer fills three times over."""
+    shares = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        store = store_of((i, 0, 0, 0, float(i % 10 > 0), 1 + (i % 10 > 0), True, True) for i in range(1000))
+        for capacity in (1000, 750, 560):
+            kept, weights = steps_to_keep(store, capacity, np.zeros(len(store.steps), bool), rng)
+            store.keep(kept)
+            store.steps["weight"][:] = weights
+        failed = store.steps["reward"] == 0
+        shares.append([failed.mean(), np.average(failed, weights=weights)])
+    plain, weighted = np.mean(shares, 0)
+    assert plain > 0.13 and weighted == pytest.approx(0.1, abs=0.005)
 
 
-def test_a_final_reward_that_falls_with_time_gets_its_first_value():
-    levels = [3, 10, 50, 90]
-    assert undated([0.0, 0.9, 0.5, 0.1], levels) == pytest.approx([0, 1, 1, 1])
-    for other in ([0.0, 0.1, 0.5, 0.9], [0.0, 0.9, 0.1, 0.8], [0.0, 1, 1, 1]):
-        assert undated(other, levels) == other
+def final_steps(rewards, levels, observations=None):
+    rows = zip(levels, observations or [0] * len(levels), rewards, strict=True)
+    return store_of((i, level, x, 0, reward, x, True, True) for i, (level, x, reward) in enumerate(rows))
 
 
-def test_goals_of_different_worth_are_not_taken_for_a_deadline():
-    levels, with_a_toll, twice_alike = [0, 1, 2, 30], [-3.0, 10, 10, 5], [0.0, 10, 10, 5]
-    assert undated(with_a_toll, levels) == with_a_toll
-    assert undated(twice_alike, levels, [0, 1, 1, 2]) == twice_alike
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_rewards_that_fall_with_time_get_their_first_value(unit):
+    levels, worth = np.array([10, 50, 90, 5, 20, 60]), unit * np.array([1, 1, 1, 7, 7, -2])
+    paid = np.where(worth > 0, worth * (1 - 0.009 * levels), worth)
+    store = final_steps(paid, levels, [0, 0, 0, 1, 1, 2])
+    assert find_decay(store, 6) == pytest.approx(0.009)
+    replay = Replay(store, 6, remove_deadline=True)
+    assert replay.reward == pytest.approx(worth, abs=0, rel=1e-9) and (replay.paid == paid).all()
+
+
+@pytest.mark.parametrize(
+    ("rewards", "observations"),
+    [
+        ([0.1, 0.5, 0.7, 0.9], None),
+        ([0.9, 0.1, 0.8, 0.3], None),
+        ([1.0, 1, 1, 1], None),
+        ([0.9, 0.5, 0.3, 0.1], [0, 1, 2, 3]),
+        ([0.9, 0.5, 0.3, 0.1], [0, 0, 1, 2]),
+    ],
+    ids=["rising", "noisy", "constant", "different goals", "one pair"],
+)
+def test_other_rewards_are_not_taken_for_a_deadline(rewards, observations):
+    assert find_decay(final_steps(rewards, [10, 50, 70, 90], observations), 4) == 0
+
+
+def repeating(path, rewards):
+    size = len(rewards)
+    return Replay(
+        store_of((0, i, path[i], 1, rewards[i], path[i + 1], False, i == size - 1) for i in range(size)), size
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "rewards", "penalised"),
+    [([5] * 5, [0] * 4, True), ([5, 5, 6, 5, 7], [0] * 4, False), ([5] * 5, [1] * 4, False)],
+    ids=["useless", "random", "paying"],
+)
+def test_only_useless_repeats_are_penalised(path, rewards, penalised):
+    lowered = Penalties.find(repeating(path, rewards), 0.25).lowered(np.ones(3), 0, np.array([0, 2, 0]))
+    assert lowered.tolist() == [1, 1 - 0.5 * penalised, 1]
+
+
+def test_a_paying_repeat_is_exempt_among_many_useless_ones():
+    replay = repeating([5] * 3 + [6] * 30, [1] * 3 + [0] * 29)
+    penalties, keys = Penalties.find(replay, 0.25), replay.store.observations["key"].tolist()
+    lowered = [penalties.lowered(np.ones(3), key, np.ones(3)).tolist() for key in keys]
+    assert lowered == [[0.75, 1, 0.75], [0.75] * 3]
 
 
 def test_the_tasks_length_leaves_out_loops():
     path = [*range(20), *[20, 21] * 100, *range(22, 51)]
     size = len(path) - 1
-    store = store_of((0, i, path[i], 0, 1.0, path[i + 1], False, i == size - 1) for i in range(size))
-    assert task_length(Replay(store, size)) == 50
+    store = store_of(
+        (0, i, path[i], 0, float(i == size - 1), path[i + 1], False, i == size - 1) for i in range(size)
+    )
+    assert task_length(Replay(store, size)) == pytest.approx(50, abs=1)

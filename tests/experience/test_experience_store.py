@@ -9,10 +9,13 @@ from hypothesis import strategies as st
 from voql_torch.experience.hashing import row_hash
 from voql_torch.experience.store import Store
 from voql_torch.features.table import TableIndex
+from voql_torch.spaces.components import Components
+
+TWO = Components((2,))
 
 
 def keys_of(rows):
-    store = Store(rows.shape[1], rows.dtype, 2, 0)
+    store = Store(rows.shape[1], rows.dtype, TWO)
     return np.array([store.state_of(row, None).key for row in rows])
 
 
@@ -27,7 +30,7 @@ def test_rows_that_differ_by_inverted_bits_signs_or_order_have_different_hashes(
 
 
 def test_a_number_and_its_inverted_bits_are_two_states():
-    rows, store = np.float32([[1.5], [-2.9999998]]), Store(1, np.float32, 2, 0)
+    rows, store = np.float32([[1.5], [-2.9999998]]), Store(1, np.float32, TWO)
     assert rows.view(np.int32)[0] == ~rows.view(np.int32)[1]
     assert [store.add(store.state_of(row, None))[0] for row in (*rows, *rows)] == [0, 1, 0, 1]
     assert len(set(store.observations["key"].tolist())) == 2
@@ -48,12 +51,14 @@ def test_many_random_rows_have_distinct_hashes_and_torch_agrees(kind):
 
 
 def test_observations_with_one_hash_stay_apart_after_loading_and_forgetting():
-    store, loaded = Store(1, np.float32, 2, 0), Store(1, np.float32, 2, 0)
+    store, loaded = Store(1, np.float32, TWO), Store(1, np.float32, TWO)
     keys = [7, 7, 8, 7]
     states = [store.state_of(np.float32([i]), None)._replace(key=key) for i, key in enumerate(keys)]
     for i, state in enumerate(states):
         assert store.find(state) is None
-        store.steps.append(i, 0, *store.add(state), 0, 0.0, *store.add(state), True, True, 1.0, True, 0)
+        store.steps.append(
+            i, 0, *store.add(state), 0, 0.0, *store.add(state), True, True, 1.0, True, 0, False, 1, 0
+        )
     loaded.restore(store.state())
     assert list(map(store.find, states)) == list(map(loaded.find, states)) == [0, 1, 2, 3]
     store.keep(np.array([1, 3]))

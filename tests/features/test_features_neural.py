@@ -3,10 +3,11 @@ import math
 import pytest
 import torch
 
+from voql_torch.descent.optimiser import Examples, descend, new_moments
 from voql_torch.features.inputs import Inputs
 from voql_torch.features.neural import NeuralFeatures
-from voql_torch.features.training import Lesson, descend, new_moments
 from voql_torch.features.trunks import Output
+from voql_torch.spaces.components import Components
 from voql_torch.spaces.layout import GRID_CODES, Grid, Layout
 
 
@@ -15,7 +16,7 @@ def numbers(count):
 
 
 def network(layout, fourier=64, own=None):
-    return NeuralFeatures(layout, 2, fourier, 8, False, own, torch.Generator().manual_seed(0))
+    return NeuralFeatures(layout, Components((2,)), fourier, 8, False, own, torch.Generator().manual_seed(0))
 
 
 def fit(inputs, rows):
@@ -34,14 +35,17 @@ def train(features, rows, targets, steps, learning_rate):
     """Every output of action 0 learns `targets`, (n, 1)."""
     size = len(rows)
     action, weights = torch.zeros(size).long(), torch.ones(size, 3)
-    lesson = Lesson(features.inputs(rows), torch.zeros(size, 0), action, targets * weights, weights)
+    basis = features.action_values.basis(action)
+    examples = Examples(features.inputs(rows), None, basis, targets * weights, weights, action[:, None], None)
     batches = torch.arange(size).expand(steps, -1)
-    descend(features.trunk, new_moments(features.trunk), lesson, batches, learning_rate)
+    descend(features, new_moments(features.trunk), examples, batches, learning_rate)
 
 
 def test_packed_pictures_stay_bytes_until_they_are_taken():
     inputs = Inputs(Layout(pictures=((3, 4, 4),)), compact=True)
     rows = torch.randint(256, (5, 48), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
+    rows[0, 0] = 255
+    inputs.notice(rows)
     packed = inputs(rows, packed=True)
     assert packed.images[0].dtype == torch.uint8
     assert torch.equal(packed.take(slice(1, 3)).images[0], rows[1:3].view(2, 3, 4, 4) / 255)
@@ -72,7 +76,7 @@ def test_features_are_no_longer_than_one_whatever_the_inputs_units():
     for unit in (1, 1e4):
         features = network(numbers(3))
         fitted(features, rows * unit)
-        outputs.append(features(rows * unit).dense)
+        outputs.append(features(rows * unit))
     torch.testing.assert_close(outputs[0][:, 8:].square().sum(1), torch.full((300,), 0.5))
     assert outputs[0].norm(dim=1).max().item() == pytest.approx(1)
     torch.testing.assert_close(*(output @ output.T for output in outputs), atol=1e-3, rtol=0)
@@ -89,7 +93,7 @@ def test_fitted_to_the_data_the_fourier_features_come_nearer_to_a_gaussian_kerne
     kernel = (-torch.cdist(scaled, scaled).square() / 2).exp()
 
     def error():
-        waves = features(rows).dense[:, 8:]
+        waves = features(rows)[:, 8:]
         return (2 * waves @ waves.T - kernel).abs().mean()
 
     after = error()
@@ -122,7 +126,8 @@ def test_gradient_descent_lowers_the_loss():
     targets = 0.4 * (6 * rows[:, :1]).sin()
 
     def loss():
-        return (features(rows).estimates[:, Output.VALUE, :1] - targets).square().mean()
+        coefficients = features.trunk.read(features.trunk(features.inputs(rows), None))[:, Output.VALUE]
+        return (features.action_values(coefficients)[:, 0, :1] - targets).square().mean()
 
     before = loss()
     train(features, rows, targets, 150, 2e-3)

@@ -230,15 +230,15 @@ def test_every_preset_logs_finite_numbers_and_pictures(config, linear, tmp_path)
 def test_a_plan_on_part_of_the_steps_is_logged_at_the_runs_own_steps(data, tmp_path, monkeypatch):
     settings = {"held": {"hold": 2, "discount": 0.9}, "forgotten": {"buffer_steps": 64}}.get(data, {})
     if data == "sampled":
-        monkeypatch.setattr(planner, "HEAD_SAMPLE", 32)
+        monkeypatch.setattr(planner, "SAMPLE", 32)
     config = Config.from_dict(SMALL.to_dict() | {"trust": 1.0, "hold": 1} | settings)
     agent = VOQL("LogsPlane-v0", config, seed=0, tensorboard_log=tmp_path).learn(200)
     agent.logger.snapshot()
     found, learner, dimensions = read_scalars(tmp_path), agent.learner, eluder_curve(agent)
     assert [step for step, _ in found["rollout/ep_return"]] == list(range(10, 201, 10))
     expected = {"trust": 1, "hold": config.hold, "buffer_steps": len(learner.store.steps)}
-    expected["discount"] = config.discount or learner.planner.recipe.discount
-    expected["shortfall"] = learner.planner.recipe.shortfall
+    expected["discount"] = config.discount or learner.planner.assumptions.discount
+    expected["shortfall"] = learner.planner.assumptions.novelty_weight
     assert {name: found[f"plan/{name}"][-1][1] for name in expected} == pytest.approx(expected)
 
     planned = learner.planner.extent + learner.tally.forgotten

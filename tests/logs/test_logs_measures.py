@@ -17,7 +17,7 @@ from voql_torch.logs.framing import checksum
 from voql_torch.measures.plans import plan_record
 
 PHI = LinearFeatures(lambda x, a: [0.5, x / 10, a / 2])
-NEURAL = Config(function_class="neural", fourier_features=4, trunk_features=4, trunk_steps=2)
+NEURAL = Config(function_class="neural", trust=0, fourier_features=4, trunk_features=4, trunk_steps=2)
 
 
 @pytest.fixture(
@@ -37,11 +37,11 @@ def samples(agent):
     named = [(0 if agent.config.pool_levels else h, a, x) for h, a, x in zip(*steps, strict=True)]
     for step, (group, action, observation) in enumerate(named):
         pair = sorted(set(named)).index(named[step])
-        if planner.recipe.table:
+        if planner.assumptions.table:
             phi = np.eye(len(store.observations))[observation]
         else:
             rows = torch.tensor(store.observations["row"][[observation]])
-            phi = planner.plan.features(rows).dense[0].detach().numpy()
+            phi = planner.plan.features(rows)[0].detach().numpy()
         phi = phi[action] if phi.ndim == 2 else np.kron(np.eye(actions)[action], phi)
         sigma = store.steps["sigma"][step] if agent.config.weights == "arrival" else planner.plan.sigma[pair]
         yield group, pair, phi, sigma
@@ -62,23 +62,20 @@ def test_the_eluder_curve_and_the_bonuses_follow_their_definitions(agent):
         assert bonuses[pair] == pytest.approx(plan.optimism.optimistic * width, rel=1e-2)
 
 
-@pytest.mark.parametrize("trust", [0.5, 1.0])
-def test_the_bonuses_include_the_trunks_novelty(trust):
-    agent = VOQL(
-        "CartPole-v1", Config(trust=trust, trial_every=0, fourier_features=8, trunk_steps=8), seed=0
-    ).learn(80)
-    plan, data = agent.learner.planner.plan, agent.learner.planner.dataset()
-    reading = plan.groups[0].known
-    # What acting adds to the fit, less the widths' part, is the novelty's.
-    fit, values = plan.estimate(reading._replace(terms=None), 0)
-    added = (values - fit[:, :4])[data.state, :, data.action].numpy()
-    weighted, unweighted = reading.widths[data.state, :, data.action].numpy().T
-    record = plan_record(agent.learner)
-    assert added[:, Head.OPTIMISTIC].max() > 1e-5
-    expected = added[:, Head.OPTIMISTIC] + plan.radii.optimistic * weighted
-    np.testing.assert_allclose(record.optimistic_bonus, expected, atol=1e-6)
-    expected = plan.radii.outer * unweighted**2 - added[:, Head.OVER_PESSIMISTIC]
-    np.testing.assert_allclose(record.outer_bonus, expected, atol=1e-6)
+def test_on_the_trunk_the_logged_bonuses_are_those_that_acting_adds():
+    agent = VOQL("CartPole-v1", Config(trust=1, trial_every=0, history=False, trunk_steps=8), seed=0).learn(
+        80
+    )
+    planner = agent.learner.planner
+    plan, replay = planner.plan, planner.replay()
+    rows = torch.tensor(planner.store.observations["row"][replay.observation])
+    values = plan.estimate(plan.read(rows, 0), 0).values[np.arange(len(rows)), :, replay.action].numpy()
+    record, near = plan_record(agent.learner), values[:, Head.OPTIMISTIC] - values[:, Head.GREEDY]
+    assert near.max() > 1e-5
+    np.testing.assert_allclose(record.optimistic_bonus, near.clip(0), atol=1e-6)
+    # The band is twice the outer bonus and the measured error, and once the small bonus.
+    outer = (values[:, Head.OVER_OPTIMISTIC] - values[:, Head.OVER_PESSIMISTIC] - near) / 2
+    np.testing.assert_allclose(record.outer_bonus, (outer - planner.correction.error).clip(0), atol=1e-5)
 
 
 def test_no_data_has_an_empty_curve():

@@ -9,7 +9,8 @@ from toy_tasks import Stay, Walk, lake_as, small
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.bonus import EllipticalBonus
 from voql_torch.core import Head
-from voql_torch.planning.recipe import find_hold
+from voql_torch.planning.assumptions import find_hold
+from voql_torch.planning.planner import Standing
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4}
 
@@ -35,7 +36,7 @@ def test_the_weights_follow_the_variance_and_reach_the_optimistic_regression(fun
         agent.add_episode([0, 0], [0], [0.5], True)
         agent.add_episode([0, 0], [1], [i % 2], True)
     planner = agent.learner.planner
-    planner.replan(401)
+    planner.replan(Standing(401))
     quiet, noisy = planner.plan.sigma
     assert noisy == pytest.approx(0.5, abs=0.02)
     assert quiet < 0.1
@@ -56,7 +57,7 @@ def test_where_every_step_costs_a_network_hopes_for_no_more_than_an_end(free_ste
     agent = VOQL("MountainCar-v0", Config(**SMALL), seed=0)
     observations = np.linspace([-1, 0], [0, 0.05], 5, dtype=np.float32)
     agent.add_episode(observations, [0, 1, 2, 0], [free_step - 1, -1, -1, -1], bool(terminated))
-    cap = agent.learner.planner.recipe.value_range.cap
+    cap = agent.learner.planner.assumptions.value_range.cap
     assert cap >= 1 if hopeful else cap == 0
 
 
@@ -87,11 +88,11 @@ def test_a_trunk_with_batch_statistics_survives_one_distinct_observation():
 def test_one_hot_vectors_make_a_table_until_another_kind_arrives(tmp_path):
     env = lake_as(lambda s: np.eye(16)[s], 16)
     agent = VOQL(env, Config(**SMALL), seed=0).learn(100)
-    assert agent.learner.planner.recipe.table
+    assert agent.learner.planner.assumptions.table
     agent.save(tmp_path / "agent")
     agent = VOQL.load(tmp_path / "agent", env)
     agent.add_episode([np.full(16, 0.5)] * 41, [0] * 40, [0.0] * 40, False)
-    assert not agent.learner.planner.recipe.table
+    assert not agent.learner.planner.assumptions.table
     assert agent.learn(50).policy.head.weight.shape[-1] == 24
 
 
@@ -146,8 +147,9 @@ def test_rewards_of_any_size_are_learnt(factor, settings):
     assert evaluate(agent, make(), 20).mean / factor > 0.8
     # The policy's own output is float32, which cannot hold these.
     rows = agent.encode([3.1] if "trust" in settings else 3)
-    shares = agent.policy.values_and_penalties(rows, torch.tensor([0]), None)[0]
-    assert 0.5 < shares.max().item() * agent.policy.span.item() / factor < 1.5
+    newest = agent.learner.deployment.newest().policy
+    shares = newest.values_and_penalties(rows, torch.tensor([0]), None)[0]
+    assert 0.5 < shares.max().item() * newest.span.item() / factor < 1.5
 
 
 class Slider(gym.Env):
@@ -181,7 +183,7 @@ class Slider(gym.Env):
 def test_actions_are_held_only_where_one_step_changes_little(make, horizon, holds):
     env, rng = make(), np.random.default_rng(0)
     learner = (agent := VOQL(env, small(horizon=horizon, plan_growth=1e9), seed=0)).learner
-    assert find_hold(agent.config, learner.problem, learner.store, exact=False) is None
+    assert find_hold(agent.config, learner.problem, learner.store, exact=False) == 1
     for seed in range(30):
         observations, actions, terminated = [env.reset(seed=seed)[0]], [], False
         while len(actions) < 20 and not terminated:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -57,19 +59,36 @@ def test_a_logged_action_outside_the_space_is_refused(space, action):
 @pytest.mark.parametrize(
     ("space", "bins"),
     [
-        (MultiDiscrete([10] * 10), 3),
-        (Discrete(2**62), 3),
-        (MultiBinary(10**6), 3),
-        (Box(-1, 1, (17,)), 3),
+        (Discrete(2**62), None),
+        (MultiDiscrete([200] * 200), None),
+        (MultiBinary(10**6), None),
+        (Box(-1, 1, (1000,)), None),
         (Box(-1, 1, (1,)), 10**12),
-        (Box(0, 10**15, (1,), np.int64), 3),
-        (Box(-np.inf, np.inf, (1,)), 3),
-        (Box(-3e38, 3e38, (1,)), 3),
+        (Box(0, 10**15, (1,), np.int64), None),
     ],
 )
-def test_too_many_actions_are_refused_in_one_line(space, bins):
-    with pytest.raises(VOQLError, match=r"^.*limit.*4,096.*$"):
-        Actions(space, bins)
+def test_too_many_actions_are_refused_in_one_line_before_they_are_listed(space, bins):
+    env = Sampler(actions=space)
+    tracemalloc.start()
+    try:
+        with pytest.raises(VOQLError, match=r"^.*limit.*16,384.*$"):
+            VOQL(env, small(action_bins=bins))
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("space", [MultiDiscrete([10] * 10), Box(-1, 1, (17,))])
+@pytest.mark.parametrize("settings", [{"function_class": "table"}, {"trust": 0.0}], ids=str)
+def test_a_class_that_lists_the_joint_actions_names_its_limit(space, settings):
+    with pytest.raises(VOQLError, match=r"^.*limit.*4,096.*default network.*$"):
+        VOQL(Sampler(actions=space), small(**settings))
+
+
+@pytest.mark.parametrize("bound", [np.inf, 3e38])
+def test_unbounded_actions_are_refused_with_the_way_out(bound):
+    with pytest.raises(VOQLError, match=r"^.*unbounded.*TransformAction$"):
+        Actions(Box(-bound, bound, (1,)), None)
 
 
 @pytest.mark.parametrize("space", [Text(3), Sequence(Discrete(2))])

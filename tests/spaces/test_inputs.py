@@ -126,6 +126,7 @@ def test_other_bounds_change_nothing_and_far_ones_are_announced(walker, tmp_path
         assert evaluate(walker, bounded(600), 3) == expected
 
 
-def test_a_box_with_too_many_actions_on_the_default_grid_takes_its_bounds():
+def test_a_box_with_too_many_actions_for_a_tables_grid_takes_its_bounds():
     with pytest.warns(UserWarning, match="two bounds"):
-        assert VOQL(Sampler(actions=Box(-1, 1, (8,)))).task.actions.count == 256
+        agent = VOQL(Sampler(actions=Box(-1, 1, (8,))), small(function_class="table"))
+    assert agent.task.actions.count == 256

@@ -59,7 +59,7 @@ SPACES = {
 
 def features(agent, observations):
     with torch.no_grad():
-        return agent.policy.features(torch.cat([agent.encode(one) for one in observations])).dense
+        return agent.policy.features(torch.cat([agent.encode(one) for one in observations]))
 
 
 def convolutional(agent):

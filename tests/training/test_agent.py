@@ -9,7 +9,7 @@ from torch import nn
 from toy_tasks import SMALL, CountBonus, Counter, Sampler, Walk, fingerprint, small, walk_phi
 
 from voql_torch import VOQL, Config, Evaluator, LinearFeatures, VOQLError, evaluate
-from voql_torch.planning.memory import estimate_bytes
+from voql_torch.planning.footprint import estimate_bytes
 
 
 def noisy_trunk():
@@ -188,6 +188,7 @@ def test_close_closes_only_what_the_agent_made():
 
 def test_the_public_names_are_the_documented_ones():
     public = "config seed device env num_timesteps policy"
-    public += " encode learn act observe add_episode add_dataset forget predict save load close"
+    public += " encode learn act observe add_episode add_dataset learn_offline"
+    public += " forget predict save export load close"
     internal = "envs task learner interaction journal logger"
     assert {name for name in dir(VOQL(Walk())) if name[0] != "_"} == {*public.split(), *internal.split()}

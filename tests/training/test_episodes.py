@@ -166,13 +166,18 @@ def test_a_mask_that_only_act_sees_is_announced():
 
 @pytest.mark.parametrize("real", [False, True])
 def test_a_loop_of_ones_own_equals_learn(real):
-    learnt, agent, env = (
-        VOQL(Walk(real), small(), seed=3).learn(40),
-        VOQL(Walk(real), small(), seed=3),
-        Walk(real),
-    )
-    for episode in range(learnt.learner.tally.episodes):
-        (observation, info), done = env.reset(seed=derive(3, "environment", episode)), False
+    class Noting(Walk):
+        def reset(self, *, seed=None, options=None):
+            seeds.append(seed)
+            return super().reset(seed=seed)
+
+    seeds, agent, env = [], VOQL(Walk(real), small(), seed=3), Walk(real)
+    learnt = VOQL(Noting(real), small(), seed=3).learn(40)
+    seeds = seeds[-learnt.learner.tally.episodes :]
+    # Only trials, of which a table has none, share their starts.
+    assert real or seeds == [derive(3, "environment", episode) for episode in range(len(seeds))]
+    for seed in seeds:
+        (observation, info), done = env.reset(seed=seed), False
         while not done:
             observation, reward, terminated, truncated, info = env.step(agent.act(observation, info))
             agent.observe(reward, observation, terminated, truncated, info)

@@ -41,10 +41,13 @@ def test_after_forgetting_a_changed_task_is_learnt_in_a_fraction_of_the_old_data
 
 def test_forgetting_keeps_the_trunk_and_the_step_count_and_survives_saving(tmp_path):
     agent = VOQL(Walk(real=True), small(trust=1), seed=0).learn(100)
-    steps, weights = agent.num_timesteps, [p.clone() for p in agent.learner.planner.features.parameters()]
+    steps, weights = (
+        agent.num_timesteps,
+        [p.clone() for p in agent.learner.planner.network.features.parameters()],
+    )
     agent.forget().save(tmp_path / "agent")
     assert (agent.num_timesteps, len(agent.learner.store.steps)) == (steps, 0)
-    assert all(map(torch.equal, weights, agent.learner.planner.features.parameters()))
+    assert all(map(torch.equal, weights, agent.learner.planner.network.features.parameters()))
     loaded = VOQL.load(tmp_path / "agent", Walk(real=True))
     assert fingerprint(loaded.learn(50)) == fingerprint(agent.learn(50))
 

@@ -32,7 +32,8 @@ def every_route(path):
     agent = VOQL.load(path, Walk(real=True))
     own_loop(agent, Walk(real=True), 12)
     agent.add_episode([[0.0], [1.0]], [1], [0.0], False)
-    return fingerprint(agent), agent.predict([[0.5], [2.5]])[0].tolist(), agent.policy, agent.encode([0.5])
+    policy, actions = agent.policy, agent.predict([[0.5], [2.5]])[0].tolist()
+    return fingerprint(agent), actions, policy, agent.encode([0.5])
 
 
 @pytest.mark.parametrize(
@@ -43,6 +44,14 @@ def test_the_callers_torch_mode_changes_nothing(mode, tmp_path):
         *found, policy, rows = every_route(tmp_path / "a")
     assert found == list(every_route(tmp_path / "b")[:2])
     policy(rows.requires_grad_(), torch.tensor([0])).sum().backward()
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, lambda: torch.autocast("cpu"), float64])
+def test_the_callers_torch_mode_does_not_reach_the_first_plan_on_an_old_checkpoint(mode):
+    path = Path(__file__).parents[1] / "fixtures/formats/1/neural.safetensors"
+    with mode():
+        agent = VOQL.load(path).learn(10)
+    assert fingerprint(agent) == fingerprint(VOQL.load(path).learn(10))
 
 
 def test_callbacks_run_in_the_callers_mode():

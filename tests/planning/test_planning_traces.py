@@ -8,7 +8,7 @@ from voql_torch.core.backward import Level, backward_pass
 from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.targets import Targets
-from voql_torch.planning.greedy import Traces, outlier_weights
+from voql_torch.planning.traces import Traces, outlier_weights
 
 STEPS = 4
 
@@ -32,25 +32,18 @@ def chain_fits(levels, rewards, weights=None, trace=0.0):
     bounds = Bounds(torch.zeros(4), torch.zeros(4), torch.full((4,), 99.0))
     widths, allowed = torch.zeros(STEPS + 1, 2, 1), torch.ones(STEPS + 1, 1, dtype=torch.bool)
     prior, terms = torch.zeros(STEPS + 1, 4, 1), Optimism(0, 0).terms(widths)
-    backup = Traces(plain.design, trace, 0.0)
+    backup = Traces(plain.design, trace)
     level = Level([plain, plain, plain, own], (targets, targets), prior, terms, allowed, backup)
     heads, _ = backward_pass([level] * levels, torch.zeros(4, STEPS + 1), bounds, "residual")
     return heads.weight[:, Head.GREEDY].flatten().tolist()
 
 
 def test_the_trace_follows_the_data_only_where_it_took_the_best_action():
-    traces = Traces(regression([0, 1, 0], [0, 0, 1], 3).design, trace=0.5, trust=0.0)
+    traces = Traces(regression([0, 1, 0], [0, 0, 1], 3).design, trace=0.5)
     fitted = torch.tensor([[1.0, 2.0, 5.0], [3.0, 4.0, 0.0]]).repeat(4, 1, 1)
     values = traces(fitted, torch.tensor([10.0, 10.0, 1.0]).repeat(4, 1))
     # State 0 tried its best action, whose target is lower. State 1 tried only the other, and state 2 none.
     assert values.tolist() == [[3, 4, 5]] * 3 + [[2, 4, 5]]
-
-
-def test_as_far_as_the_trunk_is_trusted_every_head_follows_the_data():
-    traces = Traces(regression([1, 0], [0, 1], 3).design, trace=0.5, trust=0.5)
-    fitted = torch.tensor([[1.0, 2.0, 5.0], [3.0, 4.0, 0.0]]).repeat(4, 1, 1)
-    values = traces(fitted, torch.tensor([8.0, 7.0]).repeat(4, 1))
-    assert values.tolist() == [[4, 5, 5]] * 3 + [[5, 5, 5]]
 
 
 def test_a_whole_trace_fits_the_returns_and_no_trace_fits_its_own_errors():

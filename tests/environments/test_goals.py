@@ -1,0 +1,185 @@
+"""Hindsight goals: `compute_reward` in each form that environments give it, and the goals that are replayed."""
+
+from functools import partial
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit, TransformReward
+from toy_tasks import ROUTES, fingerprint, own_loop, record, reloaded, small, train_by
+
+from voql_torch import VOQL, Config, evaluate
+from voql_torch.experience.goals import Hindsight
+from voql_torch.experience.replay import Replay
+
+pytestmark = pytest.mark.filterwarnings("error:hindsight goals are off")
+
+
+class Lamps(gym.Env):
+    """Each action toggles a lamp. A step costs 1 unless the lamps then show the goal."""
+
+    def __init__(self, count=4, ends=False):
+        self.count, self.ends, self.action_space = count, ends, spaces.Discrete(count)
+        keys = "observation", "achieved_goal", "desired_goal"
+        self.observation_space = spaces.Dict({key: spaces.MultiBinary(count) for key in keys})
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.lamps, self.goal = self.np_random.integers(2, size=(2, self.count), dtype=np.int8)
+        return self._observe(), {}
+
+    def step(self, action):
+        self.lamps[action] ^= 1
+        info = {
+            "is_success": (self.lamps == self.goal).all(),
+            "effort": np.array([action, 1.0]),
+            "note": "on",
+        }
+        reward = float(self.compute_reward(self.lamps, self.goal, info))
+        return self._observe(), reward, bool(self.ends and info["is_success"]), False, info
+
+    def compute_reward(self, achieved, desired, info):
+        return (achieved == desired).all(-1) - 1.0
+
+    def _observe(self):
+        return {
+            "observation": self.lamps.copy(),
+            "achieved_goal": self.lamps.copy(),
+            "desired_goal": self.goal.copy(),
+        }
+
+
+class NeedsInfo(Lamps):
+    def compute_reward(self, achieved, desired, info):
+        effort = info["effort"][0] if isinstance(info, dict) else np.array([one["effort"][0] for one in info])
+        return (achieved == desired).all(-1) - 1.0 - effort / 8
+
+
+class RefusesBatches(Lamps):
+    def compute_reward(self, achieved, desired, info):
+        return 0.0 if all(int(a) == int(b) for a, b in zip(achieved, desired, strict=True)) else -1.0
+
+
+class GarblesBatches(Lamps):
+    """A batch gives the right shape, and the wrong numbers."""
+
+    def compute_reward(self, achieved, desired, info):
+        return np.full(achieved.shape[:-1], np.array_equal(achieved, desired) - 1.0)
+
+
+class Dense(Lamps):
+    def compute_reward(self, achieved, desired, info):
+        return -(achieved != desired).sum(-1)
+
+
+def lamps(kind=Lamps, limit=6, **options):
+    return RecordEpisodeStatistics(TimeLimit(kind(**options), limit))
+
+
+def check_relabelling(agent, env):
+    """Each new goal was reached later in its episode, and its step pays and ends as the environment would."""
+    learner = agent.learner
+    replay, steps = Replay(learner.store, len(learner.store.steps)), learner.store.steps
+    hindsight = Hindsight(replay, learner.problem.layout, learner.planner.goal_reward)
+    rng = np.random.default_rng(0)
+    blocks = replay.blocks(12, 1, replay.priorities(), rng)[0]
+    changed, goals, rewards, terminated = hindsight.relabel(blocks, np.zeros(12, bool), rng)
+    rows, reached = blocks.ravel(), hindsight.achieved[replay.next_observation]
+    assert changed.mean() > 0 and (rewards[~changed] == replay.reward[rows[~changed]]).all()
+    episode, successes = steps["episode"][replay.step], 0
+    for row, goal, reward, ended in zip(
+        rows[changed], goals, rewards[changed], terminated[changed], strict=True
+    ):
+        assert (reached[episode == episode[row]] == goal).all(1).any()
+        info, success = {"effort": [replay.action[row], 1]}, (reached[row] == goal).all()
+        assert reward == pytest.approx(float(env.unwrapped.compute_reward(reached[row], goal, info)))
+        assert ended == (success and env.unwrapped.ends)
+        successes += success
+    assert successes > 5
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("kind", [Lamps, NeedsInfo, RefusesBatches, GarblesBatches, Dense])
+def test_relabelled_steps_pay_what_the_environment_would(kind, route):
+    check_relabelling(train_by(route, partial(lamps, kind), 36, small(plan_growth=2)), lamps(kind))
+
+
+@pytest.mark.parametrize("kind", [Lamps, NeedsInfo, Dense])
+def test_a_relabelled_step_ends_where_reaching_the_goal_does(kind):
+    make = partial(lamps, kind, count=3, ends=True)
+    check_relabelling(train_by("learn", make, 100, small(plan_growth=2)), make())
+
+
+@pytest.mark.parametrize("mode", ["SameStep", "Disabled"])
+def test_the_last_steps_info_is_found_in_each_autoreset_mode(mode):
+    envs = gym.vector.SyncVectorEnv(
+        [partial(lamps, NeedsInfo)] * 2, autoreset_mode=gym.vector.AutoresetMode(mode)
+    )
+    check_relabelling(VOQL(envs, small(plan_growth=2), seed=0).learn(36), lamps(NeedsInfo))
+
+
+def test_a_vector_of_processes_has_hindsight_too():
+    envs = gym.vector.AsyncVectorEnv([partial(lamps, NeedsInfo)] * 2)
+    try:
+        check_relabelling(VOQL(envs, small(plan_growth=2), seed=0).learn(36), lamps(NeedsInfo))
+    finally:
+        envs.close()
+
+
+def test_the_stored_info_survives_loading_exactly():
+    agent = VOQL(lamps(NeedsInfo), small(), seed=0).learn(18)
+    assert fingerprint(reloaded(agent, lamps(NeedsInfo)).learn(18)) == fingerprint(agent.learn(18))
+
+
+def test_logged_episodes_are_relabelled():
+    agent = VOQL(lamps(), small(), seed=0)
+    for seed in range(6):
+        agent.add_episode(*record(lamps(), lambda x, t, seed=seed: (t * t + seed) % 4, seed))
+    check_relabelling(agent, lamps())
+
+
+def taxed():
+    return TransformReward(lamps(), lambda reward: reward - 0.25)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_rewards_that_a_wrapper_changed_turn_hindsight_off_with_one_warning(route):
+    with pytest.warns(
+        UserWarning, match=r"hindsight goals are off.*-[01]\.25.*hindsight_goals=False"
+    ) as caught:
+        agent = train_by(route, taxed, 36, small(plan_growth=2))
+    assert len(caught) == 1 and agent.learner.planner.goal_reward is None
+
+
+def test_a_cost_that_appears_only_after_loading_turns_it_off_too():
+    agent = reloaded(VOQL(lamps(), small(), seed=0).learn(18), taxed())
+    with pytest.warns(UserWarning, match="hindsight goals are off"):
+        own_loop(agent, taxed(), 6)
+    assert agent.learner.planner.goal_reward is None
+
+
+def test_a_wrappers_own_compute_reward_is_the_one_used():
+    class Taxed(gym.RewardWrapper):
+        def reward(self, reward):
+            return reward - 0.25
+
+        def compute_reward(self, *arguments):
+            return self.reward(self.unwrapped.compute_reward(*arguments))
+
+    agent = VOQL(TimeLimit(Taxed(Lamps()), 6), small(), seed=0).learn(18)
+    goals = np.zeros((2, 4))
+    assert agent.learner.planner.goal_reward(goals, goals, np.zeros((2, 0))).tolist() == [-0.25] * 2
+
+
+def test_the_setting_turns_it_off_in_silence():
+    assert VOQL(taxed(), small(hindsight_goals=False), seed=0).learn(18).learner.planner.goal_reward is None
+
+
+def test_only_hindsight_lights_ten_lamps():
+    make = partial(lamps, limit=10, count=10, ends=True)
+    with_goals, without = (
+        VOQL(make(), Config(hindsight_goals=on), seed=0).learn(1200) for on in (True, False)
+    )
+    assert evaluate(with_goals, make(), 30).success_rate >= 0.7
+    assert evaluate(without, make(), 30).success_rate <= 0.2

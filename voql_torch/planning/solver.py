@@ -31,6 +31,9 @@ from voql_torch.spaces.problem import Problem
 
 TOLERANCE = 1e-4
 """With pooled levels, the backward pass ends once no value moves by this share of the range."""
+UNTRIED = 0.1
+"""An exact class's greedy head puts an untried action this share below a negative floor. Among costs, a lone
+demonstration's first action is worth the floor itself, and must still win."""
 CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
 """On the trunk, the bonuses are its novelty value times these, times β_1 and β_2, times the novelty
 weight."""
@@ -214,7 +217,8 @@ class Solver:
     def _bounds(self, like: Tensor) -> Bounds:
         (cap, outer_cap, floor), inf = self.limits, torch.inf
         if self.config.optimistic_prior:
-            rows = [[cap, outer_cap, floor, floor], [floor] * 4, [cap, outer_cap, cap, cap]]
+            least = floor * (1 + UNTRIED * self.assumptions.exact)
+            rows = [[cap, outer_cap, floor, least], [floor, floor, floor, least], [cap, outer_cap, cap, cap]]
         else:
             rows = [[0.0] * 4, [-inf, -inf, floor, floor], [cap, outer_cap, inf, cap]]
         prior, lowest, highest = like.new_tensor(rows)

@@ -11,6 +11,7 @@ from toy_tasks import ROUTES, Rule, Walk, reloaded, small, train_by
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.acting.deployment import Candidate, Deployment
 from voql_torch.acting.tally import Tally
+from voql_torch.planning.planner import Standing
 
 
 class League:
@@ -103,9 +104,10 @@ def sorting(flipped):
 def test_misleading_data_spoils_the_newest_plan_and_not_what_is_deployed(route):
     make = partial(sorting, [])
     agent = train_by(route, make, 150, small(trust=0))
-    for x in np.float32([[-0.9], [-0.6], [0.6], [0.9]] * 60):
+    for x in np.outer(np.linspace(0.5, 1, 150), [-1, 1]).reshape(-1, 1):
         agent.add_episode([x, x], [int(x[0] > 0)], [0.0], True)
         agent.add_episode([x, x], [int(x[0] < 0)], [1.0], True)
+    agent.learner.planner.replan(Standing(500))
     newest = agent.learner.deployment.newest().policy
     assert newest.act(agent.encode([0.8]), agent.encode([0.0])[0].long())[0] == 0
     assert evaluate(agent.learn(30), make(), 20).mean == 1

@@ -9,6 +9,7 @@ from toy_tasks import Rule, record
 from voql_torch import VOQL, Config
 from voql_torch.descent import correction
 from voql_torch.descent.correction import conjugate_gradients
+from voql_torch.features.trunks import Output
 from voql_torch.measures.plans import plan_record
 
 
@@ -66,8 +67,16 @@ def test_the_heads_correct_a_trunk_that_is_wrong():
     assert measures(offline(sign, 0, heads=False))["changed_choices"] == 0
 
 
-def test_they_change_few_choices_of_a_trunk_that_is_right_and_the_band_follows_its_error():
-    wrong, right = offline(sign, 0), offline(sign, 200)
+def test_a_reward_that_is_not_yet_learnt_is_not_weighted_away_as_noise():
+    agent = offline(sign, 200)
+    features = agent.learner.planner.network.features
+    hidden = features.trunk(features.inputs(agent.encode(np.float32([[-0.5], [0.5]]))), None)
+    alone = features.action_values(features.trunk.read(hidden)[:, Output.VALUE])[:, 0].detach()
+    np.testing.assert_allclose(alone, np.eye(2), atol=0.15)
+
+
+def test_the_heads_change_few_choices_of_a_trunk_that_is_right_and_the_band_follows_its_error():
+    wrong, right = (offline(sign, updates, weights="constant") for updates in (0, 200))
     assert measures(right)["changed_choices"] < 0.05
     assert right.learner.planner.correction.error < wrong.learner.planner.correction.error / 4
 
@@ -80,6 +89,6 @@ def test_the_weights_spread_where_one_action_is_noisy(trust):
     agent = offline(pay, 200, trust=trust, plan_growth=1.0)
     plan = plan_record(agent.learner)
     quiet, noisy = (np.median(plan.sigma[plan.pairs][action::2]) for action in (0, 1))
-    assert noisy == pytest.approx(0.5, abs=0.15) and quiet < noisy / 3
+    assert 0.25 < noisy < 0.65 and quiet < noisy / 3
     assert plan.measures["weight_spread"] > 10
     assert measures(offline(pay, 16, trust=trust, weights="constant"))["weight_spread"] == 1

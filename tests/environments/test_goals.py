@@ -1,4 +1,4 @@
-"""Hindsight goals: `compute_reward` in each form that environments give it, and the goals that are replayed."""
+"""Hindsight goals: `compute_reward` in each form that it takes, and the goals that are replayed."""
 
 from functools import partial
 
@@ -176,10 +176,31 @@ def test_the_setting_turns_it_off_in_silence():
     assert VOQL(taxed(), small(hindsight_goals=False), seed=0).learn(18).learner.planner.goal_reward is None
 
 
-def test_only_hindsight_lights_ten_lamps():
-    make = partial(lamps, limit=10, count=10, ends=True)
+class Crane(Lamps):
+    """It moves by one cell along one axis of a cube, and must reach one cell of 343."""
+
+    def __init__(self):
+        self.action_space, keys = spaces.Discrete(6), ("achieved_goal", "desired_goal")
+        self.observation_space = spaces.Dict({key: spaces.Box(0, 6, (3,)) for key in keys})
+
+    def reset(self, *, seed=None, options=None):
+        gym.Env.reset(self, seed=seed)
+        self.place, self.goal = self.np_random.integers(7, size=(2, 3)).astype(np.float32)
+        return self._observe(), {}
+
+    def step(self, action):
+        self.place[action // 2] = np.clip(self.place[action // 2] + 2 * (action % 2) - 1, 0, 6)
+        reward = float(self.compute_reward(self.place, self.goal, {}))
+        return self._observe(), reward, reward == 0, False, {"is_success": reward == 0}
+
+    def _observe(self):
+        return {"achieved_goal": self.place.copy(), "desired_goal": self.goal.copy()}
+
+
+def test_only_hindsight_teaches_a_crane_to_reach_any_cell():
+    make = partial(lamps, Crane, 15)
     with_goals, without = (
-        VOQL(make(), Config(hindsight_goals=on), seed=0).learn(1200) for on in (True, False)
+        VOQL(make(), Config(hindsight_goals=on), seed=0).learn(1000) for on in (True, False)
     )
-    assert evaluate(with_goals, make(), 30).success_rate >= 0.7
+    assert evaluate(with_goals, make(), 30).success_rate >= 0.6
     assert evaluate(without, make(), 30).success_rate <= 0.2

@@ -30,7 +30,10 @@ def orchard(rent):
 @pytest.mark.parametrize(("rent", "route"), [(-20, "learn"), (20, "vector"), (-3, "loaded")])
 def test_a_constant_reward_for_each_step_does_not_shorten_the_trunks_sight(rent, route):
     make = partial(orchard, rent)
-    assert earned(train_by(route, make, 1000, Config(trust=1)), make) == pytest.approx(8 * rent + 5)
+    agent = train_by(route, make, 100, Config(trust=1))
+    for seed in range(4):
+        agent.add_episode(*record(make(), lambda x, t: 1, seed))
+    assert earned(agent.learn(600), make) == pytest.approx(8 * rent + 5)
 
 
 def auction():

@@ -85,7 +85,7 @@ def test_encodings_and_line_ends_make_no_difference(tmp_path, encoding, newline)
         (b"env_args = 3", "env_args must be"),
         (b"env_args.day = 2020-01-01", "env_args holds"),
         (b"[env_args]\nsize = 3\n[agent]\nhorizon = 3", "'agent'"),
-        (b"version = 3\nnew_key = 1", "version 3 is newer"),
+        (b"version = 99\nnew_key = 1", "version 99 is newer"),
         (b"steps = ", "not valid TOML"),
         (b"# caf\xe9", "save it as UTF-8"),
         (b"target_return = 1\neval_every = 0", "needs evaluations"),

@@ -98,7 +98,7 @@ def run_regret(name: str, episodes: int, settings: Settings, seed: int) -> Recor
 
     def watch(agent: VOQL, summary: EpisodeSummary) -> bool:
         values = logger.episode.call_args.args[0].start_values
-        true = optimal(status(agent.learner).discount)[starts[-1]]
+        true = optimal(status(agent.learner).assumptions["discount"])[starts[-1]]
         bands.append((values["over_pessimistic"], true, values["over_optimistic"]))
         regrets.append(summary.regret or 0.0)
         return len(regrets) == episodes

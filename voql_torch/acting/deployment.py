@@ -20,11 +20,12 @@ STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
 TURN = 4
 """One trial in this many is the champion's, from a new start, so that its luck wears off. A challenger that
-only ties is dropped after as many."""
+only ties is dropped after twice as many."""
 DOUBT = 0.15
 """Before a match, returns are taken to differ by chance by this share of their range."""
 SURE = 1.5
-"""A challenger must lead by this many standard errors. In a run's first trials, less will do."""
+"""A champion's k-th challenger must lead by √k/2 standard errors, up to this, as each is a new chance of
+luck."""
 
 
 @dataclass
@@ -101,8 +102,7 @@ class Deployment:
         if start is None:
             return None
         if (player := self._proven(tally)) is None:
-            player = self.champion = self._fresh(self.newest())
-            self.challenger = None
+            self.crown(player := self._fresh(self.newest()))
         if start in player.returns:
             if self.challenger is None:
                 self._challenged, self.matches = self.planner.plans, self.matches + 1
@@ -124,17 +124,17 @@ class Deployment:
             return
         count, lead = len(leads), leads.mean()
         error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
-        bar = min(SURE, math.sqrt(self.trials) / 3) * error
+        bar = min(SURE, math.sqrt(self.matches) / 2) * error
         if count > 1 and lead > bar:
-            self.champion, self.challenger = challenger, None
+            self.crown(challenger)
         elif self.planner.plans > challenger.plan and (
-            lead < 0 or (count >= TURN and lead <= bar * count / (STARTS - 1))
+            lead < 0 or (count >= 2 * TURN and lead <= bar * ((count + 1) / STARTS) ** 2)
         ):
             self.challenger = None
 
     def crown(self, candidate: Candidate | None) -> None:
         """Deploys this policy untried, or else the newest, and ends the match."""
-        self.champion, self.challenger = candidate, None
+        self.champion, self.challenger, self.matches = candidate, None, 0
 
     def forget(self, policy: Policy) -> None:
         """Drops the trials' records, and deploys this policy until the next plan."""

@@ -23,14 +23,15 @@ from voql_torch.spaces.problem import Problem
 TIE = 1e-7
 """Values this close to the best are tied with it."""
 DITHER = 0.2
-"""With a value for each component, each is drawn at random with this chance, and a real one is otherwise
-moved by noise of half this size. Bonuses on the state cannot tell the components' effects apart."""
+"""With goals, or with a value for each component, each is drawn at random with this chance, and a real one is
+otherwise moved by noise of half this size. Novelty does not lead to every action for every goal."""
 
 
 class Explorer:
     def __init__(self, config: Config, problem: Problem, store: Store, device: torch.device) -> None:
         self.config, self.components, self.store, self.device = config, problem.components, store, device
         self._constants = paper_constants(config, problem) if config.weights == "arrival" else None
+        self._has_goals = bool(problem.layout.desired_goal)
         self._sizes = np.array(self.components.sizes, int)
 
     def act(self, plan: Plan, episodes: Sequence[Episode]) -> None:
@@ -115,7 +116,9 @@ class Explorer:
         scores = values[head]
         if not self.config.soft_cap:
             scores = np.where(mask, scores.clip(lowest[head], highest[head]), -np.inf)
-        if self.components.joint:
+        if self.components.joint and self._has_goals and rng.random() < DITHER:
+            episode.action = self._random(episode)
+        elif self.components.joint:
             scores = plan.penalties.lowered(scores, episode.state.key, episode.visits.get(episode.state.key))
             (ties,) = np.nonzero(scores >= scores.max() - TIE)
             episode.action = int(ties[0] if len(ties) == 1 else ties[rng.integers(len(ties))])

@@ -16,6 +16,7 @@ from voql_torch.core.backward import VALUE_HEADS
 from voql_torch.experience.store import Array
 from voql_torch.features.action_values import MEANS, ORDERS
 from voql_torch.features.history import FADING, GAIN, LIMIT
+from voql_torch.features.inputs import GOAL_GAIN
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.planning.plan import Plan
 from voql_torch.spaces.actions import Code
@@ -121,7 +122,7 @@ class Twin:
         vector[: len(numbers)] = (numbers - inputs.centre) * inputs.scale
         if inputs.goals.size:
             desired, achieved = vector[inputs.goals]
-            vector[len(numbers) : len(numbers) + len(desired)] = desired - achieved
+            vector[len(numbers) : len(numbers) + len(desired)] = GOAL_GAIN * (desired - achieved)
         if len(inputs.codes):
             vector[row[inputs.codes].astype(int) % inputs.sizes + inputs.offsets] = 1
         return vector[inputs.columns]

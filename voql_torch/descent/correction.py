@@ -33,7 +33,10 @@ def correct(config: Config, sampler: Sampler, rng: np.random.Generator) -> Corre
 
     So the heads change nothing where the trunk's errors are noise, and all of them where they are not.
     """
-    blocks, features = sampler.draw(SAMPLE // BLOCK, rng), sampler.features
+    blocks, features = (
+        sampler.draw(min(SAMPLE // BLOCK, len(sampler.replay) // 8 + BLOCK), rng),
+        sampler.features,
+    )
     errors = (blocks.targets - blocks.estimates)[:, [Output.VALUE, Output.VALUE, Output.ERROR]]
     weights = np.repeat(blocks.weights[:, None], 3, 1)
     weights[:, 0] *= trunk_sigma(config, blocks.estimates) ** -2.0

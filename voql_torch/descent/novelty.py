@@ -21,13 +21,22 @@ FitOracle = Callable[[Tensor, Tensor, float, Callable[[], Tensor]], Callable[[Te
 
 
 class Novelty:
-    """It is measured with the trunk as it is now, and does not follow further training."""
+    """It is measured with the trunk as it is now, and does not follow further training.
+
+    Attributes:
+        weight: how much it counts, in the bonuses and so in the trunk's loss.
+    """
 
     def __init__(
-        self, features: NeuralFeatures, replay: Replay, fit: FitOracle, rng: np.random.Generator
+        self,
+        features: NeuralFeatures,
+        replay: Replay,
+        fit: FitOracle,
+        weight: float,
+        rng: np.random.Generator,
     ) -> None:
         self.features, self.rows = features.clone(), replay.store.observations["row"]
-        seen = replay.next_observation
+        seen, self.weight = replay.next_observation, weight
         seen = seen if len(seen) <= SAMPLE else rng.choice(seen, SAMPLE)
         distinct, counts = np.unique(seen, return_counts=True)
 
@@ -52,5 +61,7 @@ class Novelty:
         return torch.as_tensor(self.rows[observations], device=self.features.sketch.centre.device)
 
     def _features(self, observations: Array) -> Tensor:
-        rows = self._rows(observations)
+        rows, layout = self._rows(observations), self.features.inputs.layout
+        # A place is no newer for a new goal.
+        rows[:, list(layout.desired_goal)] = rows[:, list(layout.achieved_goal)]
         return torch.cat([self.features.for_novelty(part) for part in rows.split(chunk_rows(rows.shape[1]))])

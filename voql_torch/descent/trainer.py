@@ -12,6 +12,8 @@ from voql_torch.experience.replay import BLOCK
 from voql_torch.experience.store import Array
 from voql_torch.features.trunks import HIDDEN, Output
 
+POW = 2
+CAP = 4
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
 ANNEAL = 1.5
@@ -37,11 +39,11 @@ def batch_size(sampler: Sampler) -> int:
 def updates_due(config: Config, sampler: Sampler, steps: int, ready: bool) -> int:
     """How many gradient steps this many new steps bring. A trunk that only supplies features takes half.
 
-    The samples grow as the square of the width, since a wide trunk serves tasks that need more replay.
+    A trunk that is twice as wide serves tasks that need more replay, and takes four times the samples.
     """
-    early = float(np.clip((EARLY_DECISIONS / len(sampler.replay)) ** 0.5, 1, EARLY_BOOST))
-    batch = batch_size(sampler)
-    updates = int(np.ceil(config.replay_ratio * (early if ready else 0.5) * steps * batch / HIDDEN**2))
+    early, batch = min((EARLY_DECISIONS / len(sampler.replay)) ** 0.5, EARLY_BOOST), batch_size(sampler)
+    boost = max(early, (batch / HIDDEN) ** 2) if ready else 0.5
+    updates = int(np.ceil(config.replay_ratio * boost * steps / batch))
     return updates if config.trunk_steps is None else min(updates, config.trunk_steps)
 
 
@@ -52,7 +54,7 @@ def train(
     batch = batch_size(sampler)
     for done in range(0, steps, ROUND):
         size = min(ROUND, steps - done) * batch
-        examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), rng)
+        examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), novelty, rng)
         rate = config.learning_rate * min(1, ANNEAL * (1 - done / steps))
         batches = sampler.tensor(rng.permutation(size)).view(-1, batch)
         loss = descend(sampler.features, moments, examples, batches, rate)
@@ -70,17 +72,21 @@ def trunk_sigma(config: Config, estimates: Array) -> Array:
     _, novelty, error = torch.as_tensor(estimates).clamp(min=0).T
     weight = GAP_WEIGHT if config.gap_weight is None else config.gap_weight
     gap = config.outer_bonus_scale * novelty
-    return sigma_bar(
-        error.square(), gap, novelty.clamp(max=1).sqrt(), weight, max(ALPHA, config.min_sigma)
-    ).numpy()
+    alpha = max(ALPHA, config.min_sigma)
+    sigma = sigma_bar(error.square(), gap, novelty.clamp(max=1).sqrt(), weight, alpha)
+    # A cue that the trunk does not use yet looks like loud noise too, and must still be learnt.
+    return sigma.clamp(max=CAP * alpha).numpy()
 
 
-def _examples(config: Config, sampler: Sampler, blocks: Blocks, rng: np.random.Generator) -> Examples:
+def _examples(
+    config: Config, sampler: Sampler, blocks: Blocks, novelty: Novelty, rng: np.random.Generator
+) -> Examples:
     weights = np.repeat(blocks.weights[:, None], len(Output), 1)
     precision = trunk_sigma(config, blocks.estimates) ** -2.0
     sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0)) + 1e-9
     balance = np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
     weights[:, Output.VALUE] *= balance * precision / precision.mean()
+    weights[:, Output.NOVELTY] *= novelty.weight**POW
     history = blocks.history
     if history is not None:
         history = history * sampler.tensor(rng.random((len(history), 1)) >= FORGOTTEN)

@@ -87,7 +87,8 @@ def task_length(replay: Replay) -> float:
     for best in episodes.best(BEST_EPISODES):
         rows = slice(episodes.first[best], episodes.last[best] + 1)
         path, own = replay.observation[rows].tolist(), rates[rows]
-        waits = (replay.length[rows] * (own <= (own.min() + own.max()) / 2)).tolist()
+        scale = own if np.ptp(own) else rates
+        waits = (replay.length[rows] * (own <= (scale.min() + scale.max()) / 2)).tolist()
         last_visit = {observation: i for i, observation in enumerate(path)}
         position = length = 0
         while position < len(path):

@@ -52,7 +52,8 @@ class ActionValues(nn.Module):
             own = coefficients[..., None, 1:] if self.components.joint else coefficients[..., self.places]
             parts.append(own - (own * self.shares).sum(-1, keepdim=True))
         if self.components.real:
-            parts.append(coefficients[..., self.finite :].unflatten(-1, (-1, TERMS)) @ self.terms)
+            terms = coefficients[..., self.finite :].contiguous()
+            parts.append(terms.unflatten(-1, (-1, TERMS)) @ self.terms)
         return (parts[0] if len(parts) == 1 else torch.cat(parts, -2)) + coefficients[..., :1, None]
 
     def basis(self, actions: Tensor) -> Tensor:

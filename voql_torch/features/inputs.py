@@ -13,6 +13,8 @@ _LARGEST_USEFUL_BOUND = 1e6
 _FARTHEST = 4
 """A number that is nearly constant, with rare spikes, is scaled no further than this. A reading that lies
 this many ranges outside the range of nearly all others is an outlier, and is clipped."""
+GOAL_GAIN = 3.0
+"""The difference of the goals is magnified, since it matters most where it is small."""
 _TRIMMED = 0.02
 """That range leaves out this share of the readings at each end."""
 _TEXT_EMPHASIS = 0.15
@@ -162,7 +164,9 @@ class Inputs(Fitted):
 
     def _vector(self, numbers: Tensor, codes: Tensor) -> Tensor:
         if self.goals.shape[1]:
-            numbers = torch.cat([numbers, numbers[:, self.goals[0]] - numbers[:, self.goals[1]]], 1)
+            numbers = torch.cat(
+                [numbers, GOAL_GAIN * (numbers[:, self.goals[0]] - numbers[:, self.goals[1]])], 1
+            )
         if not self.codes.shape[0]:
             return numbers
         places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets

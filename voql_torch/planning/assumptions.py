@@ -92,7 +92,13 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
 
 
 def find_assumptions(
-    config: Config, problem: Problem, replay: Replay, table: bool, episode: int, regret: float
+    config: Config,
+    problem: Problem,
+    replay: Replay,
+    table: bool,
+    episode: int,
+    regret: float,
+    hindsight: bool = False,
 ) -> Assumptions:
     """Those of a backward pass. `regret` is the greedy policy's lately, as a share of the range of
     returns."""
@@ -124,7 +130,7 @@ def find_assumptions(
         exact=exact,
         from_trunk=False,
         hold=hold,
-        novelty_weight=max(regret, LEAST_REGRET) * _fading(replay),
+        novelty_weight=max(regret, LEAST_REGRET) * _fading(replay, hindsight),
         pairs=int(replay.pairs.max(initial=-1)) + 1 if table else 0,
         action_scale=config.action_scale or action_scale,
         depth=min(-(-problem.horizon // hold), config.depth or depth),
@@ -134,13 +140,14 @@ def find_assumptions(
     )
 
 
-def _fading(replay: Replay) -> float:
+def _fading(replay: Replay, hindsight: bool) -> float:
     """Novelty is measured against its own mean, so it never shrinks by itself as the paper's bonuses do.
 
     At full weight it outbids a distant reward for good, and the agent wanders where it should head for that.
+    In hindsight every step brings a reward.
     """
     data = np.clip((MANY_DECISIONS / max(1, len(replay))) ** 2, LEAST_FADING, 1)
-    return float(data / (1 + (len(replay.rewarded) / MANY_REWARDS) ** 2))
+    return float(data / (1 + (len(replay if hindsight else replay.rewarded) / MANY_REWARDS) ** 2))
 
 
 def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:

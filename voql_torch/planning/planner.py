@@ -182,7 +182,13 @@ class Planner:
                 find_hold(config, problem, self.store, table or problem.function_class == "linear")
             )
             self.assumptions = find_assumptions(
-                config, problem, replay, table, standing.episode, standing.regret
+                config,
+                problem,
+                replay,
+                table,
+                standing.episode,
+                standing.regret,
+                self.goal_reward is not None,
             )
             if not self.assumptions.exact and len(replay):
                 self._train(replay, old.assumptions, standing, updates)
@@ -264,7 +270,9 @@ class Planner:
             # Only a user's layers, such as dropout, draw from torch's global generator.
             own = not network.features.inputs.compact
             with seeded_torch(self.device, self.seed, "trunk", self.plans) if own else nullcontext():
-                novelty = Novelty(network.features, replay, self.oracles.fit_novelty, rng)
+                novelty = Novelty(
+                    network.features, replay, self.oracles.fit_novelty, self.assumptions.novelty_weight, rng
+                )
                 self.trunk_loss = train(config, sampler, novelty, network.moments, updates, rng)
         self.correction = correct(config, sampler, self._rng("heads")) if ready else None
 

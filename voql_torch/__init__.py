@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from voql_torch.training.evaluation import Evaluator, evaluate
     from voql_torch.training.voql import VOQL
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["VOQL", "Config", "EpisodeSummary", "Evaluator", "LinearFeatures", "VOQLError", "evaluate"]
 
 # Imported on first use, so that `voql_torch.core` loads no gymnasium and `voql --help` no torch.

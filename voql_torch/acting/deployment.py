@@ -19,13 +19,12 @@ from voql_torch.planning.planner import Planner
 STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
 TURN = 4
-"""One trial in this many is the champion's, from a new start, so that its luck wears off. A challenger that
-only ties is dropped after twice as many."""
+"""One trial in this many is the champion's, from a new start, so that its luck wears off."""
 DOUBT = 0.15
 """Before a match, returns are taken to differ by chance by this share of their range."""
 SURE = 1.5
-"""A champion's k-th challenger must lead by √k/2 standard errors, up to this, as each is a new chance of
-luck."""
+"""After k wins of the champion a challenger must lead by √(k + 1)/2 standard errors, up to this, since each
+match is a new chance of luck."""
 
 
 @dataclass
@@ -49,13 +48,16 @@ class Trial(NamedTuple):
 
 
 class Deployment:
-    """`credit` is how many trials are due. A challenger that leads may borrow a few."""
+    """`credit` is how many trials are due. A challenger that leads may borrow a few.
+
+    `wins` counts the matches that the champion has won, less those that it ended behind.
+    """
 
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
         self.champion: Candidate | None = None
         self.challenger: Candidate | None = None
-        self.credit, self.trials, self.matches, self._challenged = 0.0, 0, 0, -1
+        self.credit, self.trials, self.wins, self._challenged = 0.0, 0, 0, -1
         self._newest: Candidate | None = None
 
     def policy(self, tally: Tally) -> Policy:
@@ -93,7 +95,8 @@ class Deployment:
             return self.trials
         if challenger is None and self.planner.plans in (champion.plan, self._challenged):
             return self.trials
-        return max(champion.returns.keys() - (challenger.returns if challenger else ()), default=self.trials)
+        left = sorted(champion.returns.keys() - (challenger.returns if challenger else ()))
+        return left[-1 - self.trials // TURN % len(left)] if left else self.trials
 
     def enter(self, tally: Tally) -> Trial | None:
         """Call as each episode begins. If the episode is a trial, this says whose."""
@@ -105,8 +108,8 @@ class Deployment:
             self.crown(player := self._fresh(self.newest()))
         if start in player.returns:
             if self.challenger is None:
-                self._challenged, self.matches = self.planner.plans, self.matches + 1
-                rival = self.planner.rival if self.matches % 2 else None
+                self._challenged = self.planner.plans
+                rival = self.planner.rival if self._challenged % 2 else None
                 self.challenger = self._fresh(self.newest()) if rival is None else self.candidate(rival)
             player = self.challenger
         self.trials += 1
@@ -124,17 +127,18 @@ class Deployment:
             return
         count, lead = len(leads), leads.mean()
         error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
-        bar = min(SURE, math.sqrt(self.matches) / 2) * error
+        bar = min(SURE, math.sqrt(self.wins + 1) / 2) * error
         if count > 1 and lead > bar:
             self.crown(challenger)
-        elif self.planner.plans > challenger.plan and (
-            lead < 0 or (count >= 2 * TURN and lead <= bar * ((count + 1) / STARTS) ** 2)
-        ):
-            self.challenger = None
+        elif age := self.planner.plans - challenger.plan:
+            # The longer a match has lasted, in trials or in plans, the more of a lead it takes to go on.
+            patience = max((age - 1) / TURN, (count + 1) / STARTS * (count >= 2 * TURN))
+            if lead < 0 or (patience and lead <= bar * patience):
+                self.challenger, self.wins = None, max(0, self.wins - int(np.sign(lead)))
 
     def crown(self, candidate: Candidate | None) -> None:
         """Deploys this policy untried, or else the newest, and ends the match."""
-        self.champion, self.challenger, self.matches = candidate, None, 0
+        self.champion, self.challenger, self.wins = candidate, None, 0
 
     def forget(self, policy: Policy) -> None:
         """Drops the trials' records, and deploys this policy until the next plan."""
@@ -151,11 +155,11 @@ class Deployment:
         ]
         return {
             "candidates": candidates,
-            "counts": [self.credit, self.trials, self.matches, self._challenged],
+            "counts": [self.credit, self.trials, self.wins, self._challenged],
         }
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
-        self.credit, self.trials, self.matches, self._challenged = state["counts"]
+        self.credit, self.trials, self.wins, self._challenged = state["counts"]
         self.champion, self.challenger, self._newest = (
             c and Candidate(c["plan"], rebuild(c["policy"]), c["from_trunk"], dict(c["returns"]))
             for c in state["candidates"]

@@ -212,5 +212,5 @@ class Twin:
         flat = np.concatenate([*present, *(row[places].max((1, 2)) for places in self.planes), vector])
         cue = (flat @ self.history.mix[: len(flat)] - self.history.centre) * self.history.scale
         past = history[len(history) - len(cue) :]
-        past = FADING * past + GAIN * cue if new else past
+        past = FADING * past + (GAIN if history.any() else self.history.opening) * cue if new else past
         return np.minimum(np.maximum(np.concatenate([self._action_code(action), cue, past]), -LIMIT), LIMIT)

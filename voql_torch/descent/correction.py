@@ -12,6 +12,7 @@ from voql_torch.descent.novelty import SAMPLE
 from voql_torch.descent.targets import Sampler
 from voql_torch.descent.trainer import trunk_sigma
 from voql_torch.experience.replay import BLOCK
+from voql_torch.experience.returns import RECENT_EPISODES
 from voql_torch.features.trunks import Output
 
 ITERATIONS = 12
@@ -23,7 +24,9 @@ class Correction(NamedTuple):
     """(3, K, d + 1), to add to the trunk's readout: for the value with the weights 1/σ̄², for the value
     without, and for its error."""
     error: float
-    """How far the values may be from those that they would settle on."""
+    """How far the values may be from the true ones."""
+    tail: float
+    """How much of a first state's value lies beyond the time limit, in the environment's units."""
     losses: Tensor
     """(3,): the mean squared error that each fit leaves."""
 
@@ -39,7 +42,7 @@ def correct(config: Config, sampler: Sampler, rng: np.random.Generator) -> Corre
     )
     errors = (blocks.targets - blocks.estimates)[:, [Output.VALUE, Output.VALUE, Output.ERROR]]
     weights = np.repeat(blocks.weights[:, None], 3, 1)
-    weights[:, 0] *= trunk_sigma(config, blocks.estimates) ** -2.0
+    weights[:, 0] *= trunk_sigma(config, sampler.replay, blocks.estimates) ** -2.0
     # Neighbouring rows share their targets, so they stay in one half.
     odd = blocks.rows // BLOCK % 2 == 1
     hidden = blocks.hidden[:, : features.outputs]
@@ -59,9 +62,25 @@ def correct(config: Config, sampler: Sampler, rng: np.random.Generator) -> Corre
     # An error of the λ-return is made again after each stretch that the return covers.
     stretches = (1 - sampler.discount * sampler.trace) * sampler.units.ahead / sampler.replay.hold
     error = float((columns[3][:, 1] * fitted[:, 1] ** 2).mean().sqrt()) * stretches**0.5
+    # The median leaves out loud noise, which is no error of the values.
+    error += float(np.median(np.abs(errors[:, 0])))
     slopes = pad(fit[..., :-1], (0, blocks.hidden.shape[1] - len(centre)))
     weight = torch.cat([slopes, fit[..., -1:] - fit[..., :-1] @ centre[:, None]], 2)
-    return Correction(weight * config.heads, error, (columns[2] - fitted).square().mean(0))
+    return Correction(weight * config.heads, error, _tail(sampler), (columns[2] - fitted).square().mean(0))
+
+
+def _tail(sampler: Sampler) -> float:
+    """The mean, over recent episodes, of the discounted value that was left when the time limit cut them."""
+    replay, features, units = sampler.replay, sampler.features, sampler.units
+    last = replay.episodes.last[-RECENT_EPISODES:]
+    if not len(last):
+        return 0.0
+    rows = sampler.tensor(replay.store.observations["row"][replay.next_observation[last]])
+    history = sampler.tensor(replay.histories(replay.step[last])).float() if sampler.remembers else None
+    coefficients = features.trunk.read(features.trunk(features.inputs(rows), history))
+    left = sampler.state_values(coefficients, replay.next_mask[last])[:, 0] * units.span + units.offset
+    discount = sampler.discount ** ((replay.level[last] + replay.length[last]) / replay.hold)
+    return float(np.mean(~replay.terminated[last] * discount * left))
 
 
 def conjugate_gradients(dense: Tensor, basis: Tensor, targets: Tensor, weights: Tensor) -> Tensor:

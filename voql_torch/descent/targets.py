@@ -111,7 +111,7 @@ class Sampler:
         )
         estimates = (coefficients[: rows.size] * basis[:, None]).sum(2).cpu().numpy()
 
-        following = self._state_values(coefficients[self.tensor(successors)], replay.next_mask[flat])
+        following = self.state_values(coefficients[self.tensor(successors)], replay.next_mask[flat])
         discount = ~terminated * self.discount ** (replay.length[flat] / replay.hold)
         # In these units an episode's end is worth −offset.
         reward = (reward - (1 - discount) * units.offset) / (units.span or 1)
@@ -140,7 +140,7 @@ class Sampler:
     def tensor(self, array: Array) -> Tensor:
         return torch.as_tensor(array, device=self.features.sketch.centre.device)
 
-    def _state_values(self, coefficients: Tensor, masks: Array) -> Array:
+    def state_values(self, coefficients: Tensor, masks: Array) -> Array:
         """The best Q-value, and the novelty value of an action that nearly has it, (n, 2)."""
         value, novelty = self.features.action_values(coefficients[:, : Output.ERROR]).unbind(1)
         if len(self.replay.store.masks) > 1 or not self.replay.store.masks["allowed"].all():

@@ -8,12 +8,10 @@ from voql_torch.core.variance import sigma_bar
 from voql_torch.descent.novelty import Novelty
 from voql_torch.descent.optimiser import Examples, Moments, descend
 from voql_torch.descent.targets import Blocks, Sampler
-from voql_torch.experience.replay import BLOCK
+from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
 from voql_torch.features.trunks import HIDDEN, Output
 
-POW = 2
-CAP = 4
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
 ANNEAL = 1.5
@@ -24,11 +22,11 @@ BALANCE = 30.0
 """The Q-value's loss is weighted up by at most this, while the novelty value's errors are the larger."""
 EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
 """Before this many decisions the trunk replays more, up to that many times as much."""
-ALPHA = 0.03
-"""α, the floor of σ̄ for a trunk. It must not follow the mean error: on a sparse task that vanishes, and a
-rare reward that is not yet learnt would look like noise."""
-GAP_WEIGHT = 0.05
-"""The default `gap_weight` of a network."""
+ALPHA = 0.015
+"""α, the floor of σ̄ for a trunk, and its default `gap_weight`."""
+LOUDEST = 30.0
+"""σ̄ is at most α times this times the share of unusual rewards. Where those are rare, a large error is no
+noise, but a reward or a cue that has yet to be learnt."""
 
 
 def batch_size(sampler: Sampler) -> int:
@@ -61,7 +59,7 @@ def train(
     return float(loss)
 
 
-def trunk_sigma(config: Config, estimates: Array) -> Array:
+def trunk_sigma(config: Config, replay: Replay, estimates: Array) -> Array:
     """σ̄ of n samples, from the trunk's estimates (n, 3).
 
     Its error output is the second-moment head. Its novelty value is the squared width that lies ahead, and
@@ -70,23 +68,22 @@ def trunk_sigma(config: Config, estimates: Array) -> Array:
     if config.weights == "constant":
         return np.full(len(estimates), config.noise)
     _, novelty, error = torch.as_tensor(estimates).clamp(min=0).T
-    weight = GAP_WEIGHT if config.gap_weight is None else config.gap_weight
+    weight = ALPHA if config.gap_weight is None else config.gap_weight
     gap = config.outer_bonus_scale * novelty
     alpha = max(ALPHA, config.min_sigma)
     sigma = sigma_bar(error.square(), gap, novelty.clamp(max=1).sqrt(), weight, alpha)
-    # A cue that the trunk does not use yet looks like loud noise too, and must still be learnt.
-    return sigma.clamp(max=CAP * alpha).numpy()
+    return sigma.clamp(max=alpha * max(1, LOUDEST * replay.unusual_share)).numpy()
 
 
 def _examples(
     config: Config, sampler: Sampler, blocks: Blocks, novelty: Novelty, rng: np.random.Generator
 ) -> Examples:
     weights = np.repeat(blocks.weights[:, None], len(Output), 1)
-    precision = trunk_sigma(config, blocks.estimates) ** -2.0
+    precision = trunk_sigma(config, sampler.replay, blocks.estimates) ** -2.0
     sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0)) + 1e-9
     balance = np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
     weights[:, Output.VALUE] *= balance * precision / precision.mean()
-    weights[:, Output.NOVELTY] *= novelty.weight**POW
+    weights[:, Output.NOVELTY] *= novelty.weight**2
     history = blocks.history
     if history is not None:
         history = history * sampler.tensor(rng.random((len(history), 1)) >= FORGOTTEN)

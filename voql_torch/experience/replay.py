@@ -119,6 +119,12 @@ class Replay:
         rate = self.reward / self.length
         return np.flatnonzero(rate > (np.median(rate) if len(self) else 0))
 
+    @cached_property
+    def unusual_share(self) -> float:
+        """The share of the decisions whose reward is not the usual one."""
+        rate = self.reward / self.length
+        return float(np.mean(~np.isclose(rate, np.median(rate), atol=0)))
+
     @property
     def rare_rewards(self) -> Array:
         """Those decisions, if they are few."""

@@ -13,7 +13,8 @@ from voql_torch.spaces.layout import GRID_CODES
 CUE, ACTION = 48, 16
 """The most numbers that stand for an observation, and for an action."""
 FADING, GAIN = 0.98, 0.3
-"""At a new observation the sum becomes FADING × itself + GAIN × the cue."""
+"""At a new observation the sum becomes FADING × itself + GAIN × the cue. Where observations are only codes
+the first counts in full, or the sum would not tell how an episode began once it has seen them all."""
 LIMIT = 8.0
 """Beyond this the trunk's tanh is flat, and the store's float16 could overflow."""
 
@@ -32,6 +33,7 @@ class History(nn.Module):
     centre: Tensor
     scale: Tensor
     actions: Tensor
+    opening: Tensor
 
     def __init__(self, inputs: Inputs, values: ActionValues, used: bool, generator: Generator) -> None:
         super().__init__()
@@ -51,6 +53,8 @@ class History(nn.Module):
             torch.eye(actions) if actions <= ACTION else torch.randn(actions, ACTION, generator=generator) / 4
         )
         self.register_buffer("actions", codes)
+        few = not (inputs.layout.low or inputs.code_grids or inputs.image_shapes)
+        self.register_buffer("opening", torch.tensor(1.0 if few else GAIN))
         self.sizes = [self.actions.shape[1], width, width] if used else []
         self.size = sum(self.sizes)
 
@@ -66,7 +70,8 @@ class History(nn.Module):
         if not self.size:
             return history
         cue, past = self.cue(parts), history.split(self.sizes, 1)[-1]
-        past = torch.where(new[:, None], torch.add(FADING * past, cue, alpha=GAIN), past)
+        gain = torch.where(history.abs().sum(1, keepdim=True) > 0, GAIN, self.opening)
+        past = torch.where(new[:, None], FADING * past + gain * cue, past)
         return torch.cat([actions, cue, past], 1).clamp(-LIMIT, LIMIT)
 
     def cue(self, parts: Parts) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from voql_torch.features.history import GAIN
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output
 
@@ -67,7 +68,7 @@ def policy(old: dict[str, Any]) -> dict[str, Any]:
 def _features(old: dict[str, Any]) -> dict[str, Any]:
     never = torch.full_like(old["inputs.centre"], torch.inf)
     added = {"inputs.least": -never, "inputs.most": never, "inputs.brightest": torch.tensor(255.0)}
-    return old | added | {"_extra_state": torch.tensor(False)}
+    return old | added | {"history.opening": torch.tensor(GAIN), "_extra_state": torch.tensor(False)}
 
 
 class Blended(NeuralFeatures):

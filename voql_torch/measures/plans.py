@@ -122,7 +122,7 @@ def _of_trunk(planner: Planner, replay: Replay) -> _Fitted:
             .numpy()
         )
 
-    sigma = trunk_sigma(planner.config, estimates).astype(float)
+    sigma = trunk_sigma(planner.config, replay, estimates).astype(float)
     return _Fitted(rows, np.arange(len(rows)), sigma, bonuses, shielded(eluder))
 
 

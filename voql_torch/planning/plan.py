@@ -72,6 +72,8 @@ class Plan:
     sigma: Array
     """(P,): the σ̄ of each pair of a backward pass."""
     penalties: Penalties = field(default_factory=Penalties)
+    tail: float = 0.0
+    """How much of a first state's value lies beyond the time limit, in the environment's units."""
 
     def head_of(self, level: int) -> int:
         return head_of(level, self.horizon, self.assumptions.hold, self.heads.weight.shape[0])

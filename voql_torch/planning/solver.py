@@ -16,7 +16,6 @@ from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.variance import borrow_variance, sigma_bar
 from voql_torch.descent.correction import Correction
 from voql_torch.descent.network import Network
-from voql_torch.descent.trainer import GAP_WEIGHT
 from voql_torch.experience.store import Array
 from voql_torch.features.neural import in_chunks
 from voql_torch.features.table import TableIndex
@@ -29,6 +28,8 @@ from voql_torch.planning.traces import Traces, outlier_weights
 from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
 
+GAP_WEIGHT = 0.05
+"""The default `gap_weight` of a network's backward pass."""
 TOLERANCE = 1e-4
 """With pooled levels, the backward pass ends once no value moves by this share of the range."""
 UNTRIED = 0.1
@@ -50,7 +51,9 @@ def trunk_plan(
 ) -> Plan:
     """Each head is the trunk's readout plus its correction. The outer two also add the measured error."""
     value, novelty, error = readout = network.features.trunk.readout_matrix()
-    fits, margin, losses = correction or Correction(torch.zeros_like(readout), 0.0, readout.new_zeros(3))
+    fits, margin, tail, losses = correction or Correction(
+        torch.zeros_like(readout), 0.0, 0.0, readout.new_zeros(3)
+    )
     weighted, unweighted, moment = fits.to(readout.device)
     near = CURIOSITY * config.bonus_scale * assumptions.novelty_weight
     far = OUTER_CURIOSITY * config.outer_bonus_scale * assumptions.novelty_weight
@@ -74,6 +77,7 @@ def trunk_plan(
         horizon=problem.horizon,
         losses=losses[[0, 1, 1, 0, 2]],
         sigma=np.zeros(0),
+        tail=tail,
     )
 
 

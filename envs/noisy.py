@@ -183,7 +183,7 @@ class LoudYard(gymnasium.Env[NDArray[np.float32], Any]):
         noise: The noise's standard deviation.
     """
 
-    def __init__(self, noise: float = 1.0) -> None:
+    def __init__(self, noise: float = 0.3) -> None:
         self.noise = check_real("noise", noise, 0)
         self.observation_space = spaces.Box(0.0, 1.0, (2,), np.float32)
         self.action_space = spaces.Discrete(len(_MOVES))

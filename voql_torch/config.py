@@ -9,7 +9,7 @@ from voql_torch.checks import Count, Finite, NonNegative, Positive, PositiveInt,
 from voql_torch.errors import VOQLError, warn
 
 MAX_HORIZON = 1_000_000
-RETIRED = ("greedy_ceiling", "table_scale")
+RETIRED = ("greedy_ceiling", "table_scale", "damp_outliers")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,11 +116,9 @@ class Config:
     trunk_steps: Count | None = None
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3
-    """AdamW's."""
+    """AdamW's. The wider trunk for real actions and goals takes half."""
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
     """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
-    damp_outliers: bool = True
-    """In a backward pass, the greedy head gives less weight to states far from the rest."""
     trunk_features: PositiveInt = 32
     """How many units of the trunk's last layer the heads read."""
     fourier_features: Count = 128
@@ -155,6 +153,8 @@ class Config:
     greedy_ceiling: bool = True
     """Has no effect."""
     table_scale: NonNegative = 0.05
+    """Has no effect."""
+    damp_outliers: bool = True
     """Has no effect."""
 
     def __new__(cls, **settings: Any) -> Self:
@@ -211,7 +211,6 @@ _LITERAL: dict[str, Any] = {
     "optimistic_prior": False,
     "soft_cap": False,
     "trace": 0.0,
-    "damp_outliers": False,
     "remove_deadline": False,
     "trial_every": 0,
     "repeat_penalty": 0.0,

@@ -8,7 +8,7 @@ from voql_torch.core.backward import Level, backward_pass
 from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.targets import Targets
-from voql_torch.planning.traces import Traces, outlier_weights
+from voql_torch.planning.traces import Traces
 
 STEPS = 4
 
@@ -54,13 +54,3 @@ def test_a_whole_trace_fits_the_returns_and_no_trace_fits_its_own_errors():
 
 def test_the_greedy_head_takes_its_own_weights():
     assert chain_fits(1, [0.0, 0, 0, 1], weights=[1.0, 1, 1, 5]) == pytest.approx([5 / 8])
-
-
-def test_only_states_wider_than_the_median_lose_weight():
-    widths = torch.tensor([[0.5, 0.5], [1, 1], [1, 1], [2, 2], [0.5, 100]])
-    # The last state is well known, though one of its actions is not.
-    assert outlier_weights(widths).tolist() == pytest.approx([1, 1, 1, 1 / 16, 1], abs=1e-3)
-
-
-def test_an_oracle_that_gives_no_width_leaves_every_weight_at_one():
-    assert outlier_weights(torch.zeros(3, 2)).tolist() == [1, 1, 1]

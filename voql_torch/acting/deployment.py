@@ -20,7 +20,7 @@ STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
 TURN = 4
 """One trial in this many is the champion's, from a new start, so that its luck wears off."""
-DOUBT = 0.15
+DOUBT = 0.1
 """Before a match, returns are taken to differ by chance by this share of their range."""
 SURE = 1.5
 """After k wins of the champion a challenger must lead by √(k + 1)/2 standard errors, up to this, since each

@@ -22,9 +22,9 @@ from voql_torch.spaces.problem import Problem
 
 TIE = 1e-7
 """Values this close to the best are tied with it."""
-DITHER = 0.2
+DITHER = 0.3
 """With goals, or with a value for each component, each is drawn at random with this chance, and a real one is
-otherwise moved by noise of half this size. Novelty does not lead to every action for every goal."""
+otherwise moved by noise of a third of this size. Novelty does not lead to every action for every goal."""
 
 
 class Explorer:
@@ -125,7 +125,7 @@ class Explorer:
         else:
             choices = (scores + TIE * rng.random(len(scores))).reshape(parts, -1).argmax(1)
             finite = len(self._sizes)
-            real = choices[finite:] * (2 / (POINTS - 1)) - 1 + rng.normal(0, DITHER / 2, parts - finite)
+            real = choices[finite:] * (2 / (POINTS - 1)) - 1 + rng.normal(0, DITHER / 3, parts - finite)
             action = np.append(np.minimum(choices[:finite], self._sizes - 1), real.clip(-1, 1))
             episode.action = np.where(rng.random(parts) < DITHER, self._random(episode), action).astype(
                 np.float32

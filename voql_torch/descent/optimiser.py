@@ -11,9 +11,7 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output, Trunk
 
 WEIGHT_DECAY = 0.01
-RECALL_DECAY = 0.2
-"""Extra weight decay on the weights that read the history, so that they keep only what helps often."""
-MARGIN = 0.1
+MARGIN = 0.03
 """An action that a good demonstration did not take is held this far below the one that it took."""
 
 Moments = list[list[Tensor]]
@@ -75,11 +73,17 @@ def pessimism(features: NeuralFeatures, coefficients: Tensor, actions: Tensor) -
 
 
 def descend(
-    features: NeuralFeatures, moments: Moments, examples: Examples, batches: Tensor, learning_rate: float
+    features: NeuralFeatures,
+    moments: Moments,
+    examples: Examples,
+    batches: Tensor,
+    learning_rate: float,
+    recall_decay: float = 0.0,
 ) -> Tensor:
     """One step for each row of `batches`, which index the examples.
 
-    Changes the trunk and `moments` in place, and returns the last loss.
+    Changes the trunk and `moments` in place, and returns the last loss. `recall_decay` is extra weight decay
+    on the weights that read the history.
     """
     trunk = features.trunk
     parameters, (means, squares, counts) = _trained(trunk), moments
@@ -105,7 +109,7 @@ def descend(
             eps=1e-8,
             maximize=False,
         )
-        trunk.recall.detach().mul_(1 - learning_rate * RECALL_DECAY)
+        trunk.recall.detach().mul_(1 - learning_rate * recall_decay)
     trunk.eval()
     return loss.detach()
 

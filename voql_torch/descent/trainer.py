@@ -18,6 +18,9 @@ ANNEAL = 1.5
 """The learning rate falls to 0 over the last 1/1.5 of the gradient steps before each plan."""
 FORGOTTEN = 0.1
 """This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
+RECALL_DECAY = 0.2
+"""While the observations explain the rewards, the weights that read the history keep only what helps
+often."""
 BALANCE = 30.0
 """The Q-value's loss is weighted up by at most this, while the novelty value's errors are the larger."""
 EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
@@ -49,13 +52,13 @@ def train(
     config: Config, sampler: Sampler, novelty: Novelty, moments: Moments, steps: int, rng: np.random.Generator
 ) -> float:
     """Takes this many gradient steps on the sampler's trunk, in place, and returns the last loss."""
-    batch = batch_size(sampler)
+    batch, recall_decay = batch_size(sampler), RECALL_DECAY * (sampler.replay.surprises < 1)
     for done in range(0, steps, ROUND):
         size = min(ROUND, steps - done) * batch
         examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), novelty, rng)
-        rate = config.learning_rate * min(1, ANNEAL * (1 - done / steps))
+        rate = config.learning_rate * HIDDEN / batch * min(1, ANNEAL * (1 - done / steps))
         batches = sampler.tensor(rng.permutation(size)).view(-1, batch)
-        loss = descend(sampler.features, moments, examples, batches, rate)
+        loss = descend(sampler.features, moments, examples, batches, rate, recall_decay)
     return float(loss)
 
 

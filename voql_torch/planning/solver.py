@@ -24,7 +24,7 @@ from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.evidence import Evidence
 from voql_torch.planning.plan import Group, Plan, Reading
 from voql_torch.planning.radii import Radii, radii
-from voql_torch.planning.traces import Traces, outlier_weights
+from voql_torch.planning.traces import Traces
 from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
 
@@ -157,14 +157,10 @@ class Solver:
         weighted, inner = self._regression(
             "weighted", group, design, weights, self.step_weights, self.radii.ridge, evidence
         )
-        greedy = unweighted
-        if config.damp_outliers and not assumptions.exact and len(count) > 0.9 * count.sum():
-            damped = data.tensor(count) * outlier_weights(outer_width)[design.state]
-            greedy = LeastSquares(design, damped, ridge, assumptions.action_scale)
         widths = torch.stack([inner(design.dense, design.slots), outer_width], 1)
         known = Reading(features, design.slots, widths, self.optimism.terms(widths))
         observations = data.state_observation[data.states[group]]
-        return [weighted, unweighted, unweighted, greedy], Group((inner, outer), observations, known)
+        return [weighted, unweighted, unweighted, unweighted], Group((inner, outer), observations, known)
 
     def _regression(
         self,

@@ -1,4 +1,4 @@
-"""What guards the heads of a network against the errors of approximation. None of it is in the paper."""
+"""What guards a network's backward pass against the errors of approximation. It is not in the paper."""
 
 from torch import Tensor
 
@@ -24,13 +24,3 @@ class Traces:
             0, state.index_select(0, taken), followed, "amax", include_self=False
         )
         return values
-
-
-def outlier_weights(widths: Tensor) -> Tensor:
-    """min(1, median/D)⁴ for each state: (S, A) -> (S,). D is the state's width, D⁻² = Σ_a D_a⁻².
-
-    Exploration leaves far-flung states whose values the class cannot fit. At full weight their errors spoil
-    the fit along the way that the policy takes.
-    """
-    width = widths.pow(-2).sum(1).rsqrt()
-    return (width.nanmedian() / width).nan_to_num(1.0).clamp(max=1) ** 4

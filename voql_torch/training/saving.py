@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from voql_torch import __version__, checkpoint
-from voql_torch.config import Config, upgraded
+from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.environments import normalisation
 from voql_torch.environments.goals import Verdict
 from voql_torch.environments.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
@@ -54,6 +54,7 @@ class Saved:
         try:
             self.journal = Journal.of_checkpoint(state)
             settings = upgraded(state["config"]) if is_format_1(state["learner"]) else state["config"]
+            settings = {name: value for name, value in settings.items() if name not in RETIRED}
             self.config, self.findings = Config.from_dict(settings), Findings(**state["findings"])
             self.seed, self._recipe, self._spaces = state["seed"], state["env"], state["spaces"]
             self._parts, self._row_length, self._learner = (

@@ -89,6 +89,6 @@ def test_the_weights_spread_where_one_action_is_noisy(trust):
     agent = offline(pay, 200, trust=trust, plan_growth=1.0)
     plan = plan_record(agent.learner)
     quiet, noisy = (np.median(plan.sigma[plan.pairs][action::2]) for action in (0, 1))
-    assert 0.25 < noisy < 0.65 and quiet < noisy / 3
+    assert 0.2 < noisy < 0.65 and quiet < noisy / 3, "the true σ is 0.5, and the trunk's is capped"
     assert plan.measures["weight_spread"] > 10
     assert measures(offline(pay, 16, trust=trust, weights="constant"))["weight_spread"] == 1

@@ -102,7 +102,7 @@ class Explorer:
         parts, units = self.components.shape[0], plan.assumptions.value_range
         best = np.minimum(np.maximum(values.reshape(4, parts, -1).max(2).sum(1) / parts, lowest), highest)
         if not episode.level:
-            episode.start_values = best * units.span + units.offset - plan.tail
+            episode.start_values = best.astype(float) * units.span + units.offset - plan.tail
         if episode.logged or episode.trial:
             return
         episode.action_mask = mask

@@ -78,7 +78,10 @@ def _tail(sampler: Sampler) -> float:
     rows = sampler.tensor(replay.store.observations["row"][replay.next_observation[last]])
     history = sampler.tensor(replay.histories(replay.step[last])).float() if sampler.remembers else None
     coefficients = features.trunk.read(features.trunk(features.inputs(rows), history))
-    left = sampler.state_values(coefficients, replay.next_mask[last])[:, 0] * units.span + units.offset
+    left = (
+        sampler.state_values(coefficients, replay.next_mask[last])[:, 0].astype(float) * units.span
+        + units.offset
+    )
     discount = sampler.discount ** ((replay.level[last] + replay.length[last]) / replay.hold)
     return float(np.mean(~replay.terminated[last] * discount * left))
 

@@ -82,7 +82,10 @@ def _examples(
     config: Config, sampler: Sampler, blocks: Blocks, novelty: Novelty, rng: np.random.Generator
 ) -> Examples:
     weights = np.repeat(blocks.weights[:, None], len(Output), 1)
-    precision = trunk_sigma(config, sampler.replay, blocks.estimates) ** -2.0
+    sigma = trunk_sigma(config, sampler.replay, blocks.estimates).astype(float)
+    # Noise errs both ways. As far as the loud samples' errors have one sign, they are not noise.
+    loud = sigma * (blocks.targets - blocks.estimates)[:, Output.VALUE]
+    precision = sigma ** (2 * (loud.sum() / (np.abs(loud).sum() + 1e-30)) ** 2 - 2)
     sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0)) + 1e-9
     balance = np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
     weights[:, Output.VALUE] *= balance * precision / precision.mean()

@@ -13,7 +13,8 @@ BEST_EPISODES = 3
 CLEARLY = 0.02
 """A return is clearly lower than another if they differ by this share of the range of returns."""
 MISRANKED = 0.3
-"""A discount is too short if it prefers this share of the clearly worse episodes to the best."""
+"""A discount is too short if it prefers this share of the clearly worse episodes, and a few at least, to the
+best."""
 RECENT_EPISODES = 100
 ALIKE = 0.1
 """Two starts are alike if their distance is below this share of the usual one between observations."""
@@ -120,7 +121,8 @@ def patient_discount(replay: Replay, rewards: Array, discount: float) -> float:
     while rivals.any() and shorter * replay.level.max() / replay.hold > CLEARLY:
         values = np.bincount(replay.run, rewards * (1 - shorter) ** (replay.level / replay.hold))
         values = values[replay.run[episodes.first]]
-        if (rivals & (values[recent] > values[best, None])).sum() <= MISRANKED * rivals.sum():
+        wrong = rivals & (values[recent] > values[best, None])
+        if wrong.any(0).sum() < BEST_EPISODES or wrong.sum() <= MISRANKED * rivals.sum():
             break
         shorter /= 2
     # Where it had to rise, it rises once more, so that the preference outweighs the errors of the fit.

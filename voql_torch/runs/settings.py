@@ -131,6 +131,7 @@ class RunSettings:
                 raise VOQLError(f"its version {version} is newer than this library's: upgrade voql-torch")
             # A run's own file lists every setting, chosen or not.
             given = upgraded(given) if written and version == 1 else given
+            given = {key: value for key, value in given.items() if not (written and key in RETIRED)}
             return cls.from_dict(given).choosing(() if written else given)
         except OSError as error:
             raise VOQLError(f"cannot read {path}: {error.strerror}") from error

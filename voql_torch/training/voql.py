@@ -227,7 +227,9 @@ class VOQL:
 
     @shielded
     def learn_offline(self, gradient_steps: int = 2000) -> Self:
-        """Learns from the stored episodes without stepping the environment. `predict` then uses all of them.
+        """Learns from the stored episodes without stepping the environment. `predict` then uses all of them,
+        unless a policy from before the trunk was ready has done well in trials: that stays until it is
+        beaten.
 
         A table or a linear class needs no gradient steps, and just plans.
         """

@@ -47,7 +47,13 @@ def correct(config: Config, sampler: Sampler, rng: np.random.Generator) -> Corre
     odd = blocks.rows // BLOCK % 2 == 1
     hidden = blocks.hidden[:, : features.outputs]
     centre = hidden.mean(0)
-    columns = [pad(hidden - centre, (0, 1), value=1.0), blocks.basis]
+    # Demonstrations say nothing of the actions that they left untried, so then only V is corrected.
+    basis = (
+        pad(blocks.basis[:, :1], (0, blocks.basis.shape[1] - 1))
+        if blocks.demonstrated.any()
+        else blocks.basis
+    )
+    columns = [pad(hidden - centre, (0, 1), value=1.0), basis]
     columns += [sampler.tensor(array).float() for array in (errors, weights / weights.mean(0))]
     halves = [[column[sampler.tensor(rows)] for column in columns] for rows in (odd, ~odd)]
     fits = [conjugate_gradients(*half) for half in halves]

@@ -128,7 +128,10 @@ class Inputs(Fitted):
         reach = torch.where(outer > inner, _FARTHEST * (outer - inner), torch.inf)
         least, most = inner - reach, outer + reach
         low, high = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
-        low, high = torch.where(low < least, inner, low), torch.where(high > most, outer, high)
+        below, above = low < least, high > most
+        low, high = torch.where(below, inner, low), torch.where(above, outer, high)
+        # Far from the rest, an outlier would still upset the distances between observations.
+        least, most = torch.where(below, low - reach / 8, least), torch.where(above, high + reach / 8, most)
         numbers = numbers.clamp(low, high)
         half = (3 * (numbers - numbers.mean(0)).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
         desired, achieved = self.goals

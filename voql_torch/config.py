@@ -116,7 +116,7 @@ class Config:
     trunk_steps: Count | None = None
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3
-    """AdamW's. The wider trunk for real actions and goals takes half."""
+    """AdamW's. The wider trunk for real actions and goals takes 1/√2 of it."""
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
     """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
     trunk_features: PositiveInt = 32

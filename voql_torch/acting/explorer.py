@@ -22,7 +22,7 @@ from voql_torch.spaces.problem import Problem
 
 TIE = 1e-7
 """Values this close to the best are tied with it."""
-DITHER = 0.3
+DITHER = 0.2
 """With goals, or with a value for each component, each is drawn at random with this chance, and a real one is
 otherwise moved by noise of a third of this size. Novelty does not lead to every action for every goal."""
 

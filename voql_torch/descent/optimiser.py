@@ -11,8 +11,9 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output, Trunk
 
 WEIGHT_DECAY = 0.01
-MARGIN = 0.03
-"""An action that a good demonstration did not take is held this far below the one that it took."""
+MARGIN, REAL_MARGIN = 0.03, 0.15
+"""A choice that a good demonstration did not make is held this far below the one that it made. A real
+component's margin is reached only at half its range from there."""
 
 Moments = list[list[Tensor]]
 """Adam's means, squares and step counts, each with an entry for every trained parameter."""
@@ -68,7 +69,8 @@ def pessimism(features: NeuralFeatures, coefficients: Tensor, actions: Tensor) -
     values, finite = features.action_values(coefficients), len(features.action_values.places)
     distance = (features.action_values.codes - actions[..., None]).abs()
     taken = values.gather(2, distance.argmin(2, keepdim=True))
-    excess = (values + MARGIN * distance.clamp(max=1) - taken).relu().square()
+    margins = values.new_tensor([MARGIN] * finite + [REAL_MARGIN] * (values.shape[1] - finite))
+    excess = (values + margins[:, None] * distance.clamp(max=1) - taken).relu().square()
     return (excess[:, :finite].sum() + excess[:, finite:].amax(2).sum()) / values.shape[1]
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from voql_torch.descent.novelty import Novelty
-from voql_torch.experience.goals import Hindsight
+from voql_torch.experience.goals import RELABELLED_TRACE, Hindsight
 from voql_torch.experience.replay import BLOCK, FAVOURED, Replay
 from voql_torch.experience.returns import ValueRange
 from voql_torch.experience.store import Array
@@ -89,12 +89,16 @@ class Sampler:
             replay.terminated[flat],
             self.demonstrated[flat],
         )
+        traces, fresh = self.trace * follows.ravel(), replay.fresh[flat]
         if self.hindsight is not None:
             changed, goal, reward, terminated = self.hindsight.relabel(rows, kept, rng)
             desired = np.array(self.features.inputs.layout.desired_goal)
             seen[np.ix_(np.flatnonzero(changed), desired)] = goal
             seen[np.ix_(successors[changed], desired)] = goal
             demonstrated = demonstrated & ~changed
+            traces = np.where(changed, RELABELLED_TRACE * traces, traces)
+            # An arm has endless new poses, and only those that move the achieved goal teach the task.
+            fresh = fresh * self.hindsight.moved[flat]
 
         history = None
         if self.remembers:
@@ -117,12 +121,12 @@ class Sampler:
         reward = (reward - (1 - discount) * units.offset) / (units.span or 1)
         bonus = np.zeros(rows.size)
         if novelty is not None:
-            bonus = (1 - NOVELTY_DISCOUNT) * novelty(replay.next_observation[flat]) * replay.fresh[flat]
+            bonus = (1 - NOVELTY_DISCOUNT) * novelty(replay.next_observation[flat]) * fresh
         returns = lambda_returns(
             np.stack([reward, bonus], 1).reshape(*rows.shape, 2),
             following.reshape(*rows.shape, 2),
             np.stack([discount, ~terminated * NOVELTY_DISCOUNT], 1).reshape(*rows.shape, 2),
-            self.trace * follows[..., None],
+            traces.reshape(*rows.shape, 1),
         ).reshape(-1, 2)
         targets = np.column_stack([returns, np.abs(returns[:, 0] - estimates[:, Output.VALUE])])
         return Blocks(

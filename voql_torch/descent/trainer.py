@@ -56,7 +56,7 @@ def train(
     for done in range(0, steps, ROUND):
         size = min(ROUND, steps - done) * batch
         examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), novelty, rng)
-        rate = config.learning_rate * HIDDEN / batch * min(1, ANNEAL * (1 - done / steps))
+        rate = config.learning_rate * (HIDDEN / batch) ** 0.5 * min(1, ANNEAL * (1 - done / steps))
         batches = sampler.tensor(rng.permutation(size)).view(-1, batch)
         loss = descend(sampler.features, moments, examples, batches, rate, recall_decay)
     return float(loss)

@@ -11,8 +11,10 @@ from voql_torch.spaces.layout import Layout
 
 RELABELLED = 0.8
 """This share of the replayed blocks takes another goal."""
+RELABELLED_TRACE = 0.6
+"""λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
 RESOLUTION = 0.01
-"""Achieved goals count as the same, for replay, within this share of their spread."""
+"""Achieved goals count as the same within this share of their spread."""
 
 GoalReward = Callable[[Array, Array, Array], Array]
 """From n achieved and desired goals, as parts of rows, and the steps' `info` columns, to n rewards."""
@@ -33,6 +35,7 @@ class Hindsight:
 
     Attributes:
         ends_above: reaching a goal ends the episode, as far as the data shows, if a step pays more than this.
+        moved: flags the decisions that changed the achieved goal.
     """
 
     def __init__(self, replay: Replay, layout: Layout, reward: GoalReward) -> None:
@@ -42,11 +45,14 @@ class Hindsight:
         highest = rewards[~ended].max(initial=-np.inf)
         ends = (rewards[ended] > highest).any() and not ended.all()
         self.ends_above = (highest + rewards[ended & (rewards > highest)].min()) / 2 if ends else np.inf
+        self._after = self.achieved[replay.next_observation].astype(float)
+        self._resolution = RESOLUTION * (self._after.std(0).max() if len(replay) else 0) + 1e-12
+        self.moved = np.abs(self._after - self.achieved[replay.observation]).max(1) > self._resolution
+        self._moves = np.append(0, self.moved.cumsum())
 
     def kinds(self) -> Array:
         """Numbers the decisions by their achieved goal, so that those that moved it count as rare."""
-        goals = self.achieved[self.replay.next_observation].astype(float)
-        cells = np.floor(goals / (RESOLUTION * goals.std(0).max() + 1e-12))
+        cells = np.floor(self._after / self._resolution)
         return np.unique(cells @ np.sqrt(np.arange(cells.shape[1]) + np.pi), return_inverse=True)[1]
 
     def possible_rewards(self) -> Array:
@@ -56,14 +62,18 @@ class Hindsight:
         return np.append(steps["reward"][last], self.reward(reached, reached, steps["info"][last]))
 
     def relabel(self, blocks: Array, kept: Array, rng: np.random.Generator) -> Relabelled:
-        """Each episode within a block gets one goal that it reached later. Blocks that are `kept` get
-        none."""
+        """Each episode within a block gets one goal that it reached later. Blocks that are `kept` get none.
+
+        Nor does an episode that had not yet moved its achieved goal: it would be paid whatever it did.
+        """
         replay, steps = self.replay, self.replay.store.steps
         run = replay.run[blocks]
-        first = np.maximum(blocks[:, :1], np.append(0, replay.run_ends + 1)[run])
-        first = np.where(first > blocks, np.append(0, replay.run_ends + 1)[run], first)
+        start = np.append(0, replay.run_ends + 1)[run]
+        first = np.maximum(blocks[:, :1], start)
+        first = np.where(first > blocks, start, first)
         later = first + (rng.random((len(blocks), 1)) * (replay.run_ends[run] - first + 1)).astype(int)
-        changed = np.repeat((rng.random(len(blocks)) < RELABELLED) & ~kept, blocks.shape[1])
+        drawn = (rng.random(len(blocks)) < RELABELLED) & ~kept
+        changed = (drawn[:, None] & (self._moves[later + 1] > self._moves[start])).ravel()
         rows, goal = blocks.ravel()[changed], self.achieved[replay.next_observation[later.ravel()[changed]]]
 
         # A real ending that was not the goal's doing still stands.

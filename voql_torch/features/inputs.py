@@ -11,12 +11,12 @@ from voql_torch.spaces.layout import Grid, Layout
 
 _LARGEST_USEFUL_BOUND = 1e6
 _FARTHEST = 4
-"""A number that is nearly constant, with rare spikes, is scaled no further than this. A reading that lies
-this many ranges outside the range of nearly all others is an outlier, and is clipped."""
+"""A number that is nearly constant, with rare spikes, is scaled no further than this."""
 GOAL_GAIN = 3.0
 """The difference of the goals is magnified, since it matters most where it is small."""
-_TRIMMED = 0.02
-"""That range leaves out this share of the readings at each end."""
+_TRIMMED, _GAP = 0.02, 30
+"""Up to this share of the readings at each end are outliers, and are clipped, if a gap of so many times the
+others' range sets them apart. Rare events, such as a robot's touch of a block, leave no such gap."""
 _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
@@ -123,29 +123,25 @@ class Inputs(Fitted):
     def fit(self, sample: Tensor) -> None:
         """Takes the scales from the ranges, and from a sample of the observations."""
         numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
-        ordered, trimmed = numbers.sort(0).values, min(math.ceil(_TRIMMED * len(sample)), len(sample) // 3)
-        inner, outer = ordered[trimmed], ordered[-1 - trimmed]
-        reach = torch.where(outer > inner, _FARTHEST * (outer - inner), torch.inf)
-        least, most = inner - reach, outer + reach
-        low, high = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
-        below, above = low < least, high > most
-        low, high = torch.where(below, inner, low), torch.where(above, outer, high)
+        lowest, highest = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
+        ordered = torch.cat([lowest[None], numbers.sort(0).values, highest[None]])
+        trimmed = 1 + min(math.ceil(_TRIMMED * len(sample)), len(sample) // 3)
+        low, high = -_last_inlier(-ordered.flip(0), trimmed), _last_inlier(ordered, trimmed)
         # Far from the rest, an outlier would still upset the distances between observations.
-        least, most = torch.where(below, low - reach / 8, least), torch.where(above, high + reach / 8, most)
+        span = torch.where(high > low, high - low, torch.inf)
+        least = low - span * torch.where(low > lowest, 1 / 2, _FARTHEST)
+        most = high + span * torch.where(high < highest, 1 / 2, _FARTHEST)
         numbers = numbers.clamp(low, high)
-        half = (3 * (numbers - numbers.mean(0)).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
-        desired, achieved = self.goals
-        for own, combine in (
-            (least, torch.min),
-            (low, torch.min),
-            (most, torch.max),
-            (high, torch.max),
-            (half, torch.max),
-        ):
-            own[desired] = own[achieved] = combine(own[desired], own[achieved])
+        centre = numbers.mean(0)
+        half = (3 * (numbers - centre).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
+        if self.goals.shape[1]:
+            desired, achieved = self.goals
+            # Goals are compared by distance, so an entry that hardly moves must not be magnified.
+            half[self.goals], centre[desired] = half[self.goals].max(), centre[achieved]
+            least[self.goals], most[self.goals] = least[self.goals].amin(0), most[self.goals].amax(0)
         self.least, self.most = least.float(), most.float()
-        self.centre = torch.where(high > low, (high + low) / 2, self.centre).float()
-        self.scale = torch.where(high > low, self.emphasis / half, self.scale).clamp(max=1e30).float()
+        self.centre = torch.where(half > 0, centre, self.centre).float()
+        self.scale = torch.where(half > 0, self.emphasis / half, self.scale).clamp(max=1e30).float()
 
     def forward(self, rows: Tensor, packed: bool = False) -> Parts:
         """If `packed`, pictures stay bytes, which take a quarter of the room, until `Parts.take`."""
@@ -174,6 +170,14 @@ class Inputs(Fitted):
             return numbers
         places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets
         return torch.nn.functional.pad(numbers, (0, self.size - numbers.shape[1])).scatter_(1, places, 1.0)
+
+
+def _last_inlier(ordered: Tensor, suspects: int) -> Tensor:
+    """Each ascending column's last reading before a wide gap. Only the last `suspects` may lie beyond it."""
+    tail = ordered[-1 - suspects :]
+    spans = tail[:-1] - ordered[suspects]
+    beyond = ((tail.diff(dim=0) > _GAP * spans) & (spans > 0)).cumsum(0) > 0
+    return tail.gather(0, (~beyond).sum(0, keepdim=True))[0]
 
 
 def _outside(grids: tuple[Grid, ...], size: int) -> Tensor:

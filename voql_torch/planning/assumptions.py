@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voql_torch.config import Config
+from voql_torch.experience.goals import Hindsight
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.returns import (
     LONGEST_TASK,
@@ -19,8 +20,9 @@ from voql_torch.spaces.problem import Problem
 EXACT_DEPTH = 1000
 """The most levels that a backward pass plans."""
 LEAST_REGRET = 0.1
-MANY_REWARDS, MANY_DECISIONS, LEAST_FADING = 500, 40_000, 0.15
-"""The weight of novelty is halved at 500 stored rewards. Beyond 40,000 decisions it also falls, to 0.15."""
+MANY_REWARDS, MANY_MOVES, MANY_DECISIONS, LEAST_FADING = 500, 2000, 40_000, 0.15
+"""The weight of novelty is halved at 500 stored rewards, or at 2,000 moves of an achieved goal. Beyond 40,000
+decisions it also falls, to 0.15."""
 ACTION_SCALE, FEW_PAIRS = 0.03, 1000
 """The default `action_scale` on a long task, until there are so many decisions."""
 HOPE, UNPAID_HOPE = 0.3, 2.0
@@ -98,7 +100,7 @@ def find_assumptions(
     table: bool,
     episode: int,
     regret: float,
-    hindsight: bool = False,
+    hindsight: Hindsight | None = None,
 ) -> Assumptions:
     """Those of a backward pass. `regret` is the greedy policy's lately, as a share of the range of
     returns."""
@@ -140,14 +142,15 @@ def find_assumptions(
     )
 
 
-def _fading(replay: Replay, hindsight: bool) -> float:
+def _fading(replay: Replay, hindsight: Hindsight | None) -> float:
     """Novelty is measured against its own mean, so it never shrinks by itself as the paper's bonuses do.
 
     At full weight it outbids a distant reward for good, and the agent wanders where it should head for that.
-    In hindsight every step brings a reward.
+    In hindsight every move of the achieved goal brings a reward.
     """
     data = np.clip((MANY_DECISIONS / max(1, len(replay))) ** 2, LEAST_FADING, 1)
-    return float(data / (1 + (len(replay if hindsight else replay.rewarded) / MANY_REWARDS) ** 2))
+    found = hindsight.moved.sum() / MANY_MOVES if hindsight else len(replay.rewarded) / MANY_REWARDS
+    return float(data / (1 + found**2))
 
 
 def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:

@@ -181,17 +181,12 @@ class Planner:
             replay = self.replay(
                 find_hold(config, problem, self.store, table or problem.function_class == "linear")
             )
+            hindsight = Hindsight(replay, problem.layout, self.goal_reward) if self.goal_reward else None
             self.assumptions = find_assumptions(
-                config,
-                problem,
-                replay,
-                table,
-                standing.episode,
-                standing.regret,
-                self.goal_reward is not None,
+                config, problem, replay, table, standing.episode, standing.regret, hindsight
             )
             if not self.assumptions.exact and len(replay):
-                self._train(replay, old.assumptions, standing, updates)
+                self._train(replay, hindsight, old.assumptions, standing, updates)
             self._solve(replay, old)
         except BaseException:
             # After Ctrl-C or an error in a user's code, the agent can still be saved or go on.
@@ -229,7 +224,7 @@ class Planner:
             self.hidden_state = not self._tested and past_matters(self.replay(1))
         return self.hidden_state
 
-    def _train(self, replay: Replay, old: Assumptions, standing: Standing, updates: int | None) -> None:
+    def _train(self, replay: Replay, hindsight: Hindsight | None, old: Assumptions, standing: Standing, updates: int | None) -> None:
         config, problem, discount = self.config, self.problem, self.assumptions.discount
         shown = worth_following(replay, standing.recent_return, problem.horizon)
         ready = from_trunk = handover.fixed_choice(config, problem)
@@ -240,7 +235,6 @@ class Planner:
             from_trunk = kept or (ready and standing.backward_merit < handover.DOING_WELL)
         self.assumptions = replace(self.assumptions, from_trunk=bool(from_trunk))
 
-        hindsight = None if self.goal_reward is None else Hindsight(replay, problem.layout, self.goal_reward)
         units = ValueRange.bootstrapped(
             replay, discount, hindsight.possible_rewards() if hindsight else np.zeros(0)
         )

@@ -17,7 +17,7 @@ import torch
 from gymnasium.wrappers import FlattenObservation, TransformObservation
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from bench.measure import Meter
 from bench.peers import train
@@ -27,6 +27,8 @@ ENVS = 8
 SETTINGS: dict[str, Any] = dict(
     n_steps=64, batch_size=256, n_epochs=4, learning_rate=1e-3, gae_lambda=0.9, ent_coef=0.01
 )
+GAME_SETTINGS: dict[str, Any] = dict(n_steps=128, learning_rate=5e-4, gae_lambda=0.95)
+"""For MinAtar, whose rewards are also normalised."""
 NETWORK = {"activation_fn": torch.nn.ReLU}
 LSTM = {"lstm_hidden_size": 64, "shared_lstm": True, "enable_critic_lstm": False}
 BONUS = 0.005
@@ -131,8 +133,10 @@ def run_rival(method: str, task_name: str, seed: int, budget: int) -> dict[str, 
         env = make_flat(task)
         return CountBonus(env, visits, BONUS, 1 if minigrid else CELL) if method == "ppo-count" else env
 
-    env = DummyVecEnv([make_env] * ENVS)
+    env: VecEnv = DummyVecEnv([make_env] * ENVS)
     settings: dict[str, Any] = dict(SETTINGS, gamma=0.97 if minigrid else 0.99, seed=seed, device="cpu")
+    if task.env_id.startswith("MinAtar/"):
+        env, settings = VecNormalize(env, norm_obs=False), settings | GAME_SETTINGS
     model: Any
     if method == "recurrent-ppo":
         from sb3_contrib import RecurrentPPO

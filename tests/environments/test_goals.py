@@ -105,6 +105,24 @@ def test_relabelled_steps_pay_what_the_environment_would(kind, route):
     check_relabelling(train_by(route, partial(lamps, kind), 36, small(plan_growth=2)), lamps(kind))
 
 
+def test_an_episode_that_never_moved_its_achieved_goal_keeps_its_own():
+    env = lamps()
+    agent = VOQL(env, small(), seed=0).learn(12)
+    for _ in range(5):
+        stuck = {"observation": np.zeros(4, np.int8), "achieved_goal": np.zeros(4, np.int8)}
+        agent.add_episode([stuck | {"desired_goal": np.ones(4, np.int8)}] * 7, [0] * 6, [-1.0] * 6, False)
+    learner, rng = agent.learner, np.random.default_rng(0)
+    replay = Replay(learner.store, len(learner.store.steps))
+    hindsight = Hindsight(replay, learner.problem.layout, learner.planner.goal_reward)
+    blocks = replay.blocks(40, 1, replay.priorities(), rng)[0]
+    changed, logged = (
+        hindsight.relabel(blocks, np.zeros(40, bool), rng).changed,
+        replay.logged[blocks.ravel()],
+    )
+    assert (hindsight.moved == ~replay.logged).all()
+    assert logged.any() and not changed[logged].any() and changed[~logged].mean() > 0.5
+
+
 @pytest.mark.parametrize("kind", [Lamps, NeedsInfo, Dense])
 def test_a_relabelled_step_ends_where_reaching_the_goal_does(kind):
     make = partial(lamps, kind, count=3, ends=True)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -60,14 +61,36 @@ def test_numbers_are_scaled_by_the_data_and_only_changing_columns_are_kept():
     torch.testing.assert_close(inputs(rows)[0], torch.tensor([[-third, 1, 0], [third, 0, 1]]))
     # Columns that change later come after those, which keep their places.
     fit(inputs, torch.cat([rows, torch.tensor([[0, 1, 200, 1.5]])]))
-    half, spike = 2**-0.5, -0.5 / (2 / 3) ** 0.5
+    half, spike = 2**-0.5, -1 / 3 / (2 / 3) ** 0.5
     torch.testing.assert_close(inputs(rows)[0], torch.tensor([[-half, 1, 0, spike], [half, 0, 1, spike]]))
 
 
 def test_a_rare_spike_is_not_blown_up():
     inputs, rows = Inputs(numbers(1), compact=True), torch.eye(1000, 1)
     fit(inputs, rows)
-    assert inputs(rows)[0].unique().tolist() == [-4, 4]
+    assert inputs(rows)[0].unique().tolist() == pytest.approx([-0.008, 7.992])
+
+
+def test_a_wild_reading_is_clipped_and_a_rare_event_is_not():
+    inputs = Inputs(numbers(2), compact=True)
+    rows = torch.rand(1000, 2, generator=torch.Generator().manual_seed(0))
+    rows[:10, 0], rows[:10, 1] = 1e4, torch.logspace(1, 4, 10)
+    fit(inputs, rows)
+    glitch, event = inputs(rows).vector.T
+    assert glitch[10:].std() > 0.5 and glitch.max() < 3
+    assert (event[:10].diff() > 0).all()
+
+
+def test_goals_share_one_scale_and_small_offsets_are_sharpened():
+    layout = replace(numbers(4), achieved_goal=(0, 1), desired_goal=(2, 3))
+    rows = torch.rand(500, 4, generator=torch.Generator().manual_seed(0)) * torch.tensor([1, 1e-4, 1, 1e-4])
+    inputs = Inputs(layout, compact=True)
+    fit(inputs, rows)
+    scale, vector = 1 / (3 * rows.var(0, correction=0).max()).sqrt(), inputs(rows).vector
+    gaps = 3 * scale * (rows[:, 2:] - rows[:, :2])
+    torch.testing.assert_close(vector[:, 4:6], gaps, atol=1e-4, rtol=0)
+    sharp = (8 * torch.cat([scale * rows, gaps], 1)).tanh()
+    torch.testing.assert_close(vector[:, 6:], sharp, atol=1e-4, rtol=0)
 
 
 def test_features_are_no_longer_than_one_whatever_the_inputs_units():

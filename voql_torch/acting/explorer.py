@@ -25,6 +25,7 @@ TIE = 1e-7
 DITHER = 0.2
 """With goals, or with a value for each component, each is drawn at random with this chance, and a real one is
 otherwise moved by noise of a third of this size. Novelty does not lead to every action for every goal."""
+LONGEST_WANDER = 100
 
 
 class Explorer:
@@ -154,7 +155,7 @@ class Explorer:
         episode.wandering = 0
         if rng.random() >= self.config.random_actions:
             return False
-        episode.action, episode.wandering = self._random(episode), min(int(rng.zipf(2)), 100) - 1
+        episode.action, episode.wandering = self._random(episode), min(int(rng.zipf(2)), LONGEST_WANDER) - 1
         return True
 
     def _sigma(self, plan: Plan, episode: Episode, fit: Tensor, values: Tensor, widths: Tensor) -> float:

@@ -16,7 +16,7 @@ from voql_torch.core.backward import VALUE_HEADS
 from voql_torch.experience.store import Array
 from voql_torch.features.action_values import MEANS, ORDERS
 from voql_torch.features.history import FADING, GAIN, LIMIT
-from voql_torch.features.inputs import GOAL_GAIN
+from voql_torch.features.inputs import GOAL_GAIN, SHARPNESS
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.planning.plan import Plan
 from voql_torch.spaces.actions import Code
@@ -123,6 +123,9 @@ class Twin:
         if inputs.goals.size:
             desired, achieved = vector[inputs.goals]
             vector[len(numbers) : len(numbers) + len(desired)] = GOAL_GAIN * (desired - achieved)
+            uncentred = vector[: len(numbers) + len(desired)].copy()
+            uncentred[: len(numbers)] = numbers * inputs.scale
+            vector[-len(uncentred) :] = np.tanh(SHARPNESS * uncentred)
         if len(inputs.codes):
             vector[row[inputs.codes].astype(int) % inputs.sizes + inputs.offsets] = 1
         return vector[inputs.columns]

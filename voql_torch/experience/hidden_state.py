@@ -7,8 +7,9 @@ import numpy as np
 from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
 
-SURE = 6.0
-"""The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
+SURE, LEFT = 6.0, 0.75
+"""The past must leave this many standard deviations less variance than it leaves of shuffled outcomes, and at
+most this share of that."""
 
 
 def past_matters(replay: Replay) -> bool:
@@ -28,10 +29,10 @@ def past_matters(replay: Replay) -> bool:
         for context in _contexts(replay):
             split = _numbered(groups, context[rows])
             free, left = len(rows) - split.max() - 1, _residual(values, split)
-            if free >= BLOCK and left < 0.75 * chance * free:
+            if free >= BLOCK and left < LEFT * chance * free:
                 shuffles = (np.argsort(groups + rng.random(len(rows))) for _ in range(2 * BLOCK))
                 by_chance = np.array([_residual(values[order], split) for order in shuffles])
-                if left < min(0.75 * by_chance.mean(), by_chance.mean() - SURE * by_chance.std()):
+                if left < min(LEFT * by_chance.mean(), by_chance.mean() - SURE * by_chance.std()):
                     return True
     return False
 

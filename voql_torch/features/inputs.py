@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.spaces.layout import Grid, Layout
@@ -14,6 +15,9 @@ _FARTHEST = 4
 """A number that is nearly constant, with rare spikes, is scaled no further than this."""
 GOAL_GAIN = 3.0
 """The difference of the goals is magnified, since it matters most where it is small."""
+SHARPNESS = 8.0
+"""With goals, each number also enters as tanh of this times its scaled distance from 0. Contact turns on
+small offsets and speeds, which a network is slow to tell apart."""
 _TRIMMED, _GAP = 0.02, 30
 """Up to this share of the readings at each end are outliers, and are clipped, if a gap of so many times the
 others' range sets them apart. Rare events, such as a robot's touch of a block, leave no such gap."""
@@ -81,7 +85,8 @@ class Inputs(Fitted):
         goals = torch.tensor([layout.desired_goal, layout.achieved_goal], dtype=torch.long)
         goals = goals - len(layout.categories)
         goals = torch.searchsorted(numbers, goals[:, torch.isin(goals, numbers).all(0)].contiguous())
-        self.size = len(numbers) + goals.shape[1] + int(sizes.sum())
+        self.sharpened = len(numbers) + goals.shape[1] if compact and goals.shape[1] else 0
+        self.size = len(numbers) + goals.shape[1] + int(sizes.sum()) + self.sharpened
         text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)[numbers]
         fixed = {"numbers": numbers, "codes": codes, "sizes": sizes, "goals": goals}
         fixed["offsets"] = len(numbers) + goals.shape[1] + sizes.cumsum(0) - sizes
@@ -115,6 +120,7 @@ class Inputs(Fitted):
         vector = self._vector(numbers[:, self.numbers].float(), codes)
         self.low, self.high = self.low.minimum(vector.amin(0)), self.high.maximum(vector.amax(0))
         joins = self.high > self.low
+        joins[self.size - self.sharpened :] = joins[: self.sharpened]
         joins[self.columns] = False
         self.columns = torch.cat([self.columns, joins.nonzero()[:, 0]])
         for picture in pixels:
@@ -166,10 +172,14 @@ class Inputs(Fitted):
             numbers = torch.cat(
                 [numbers, GOAL_GAIN * (numbers[:, self.goals[0]] - numbers[:, self.goals[1]])], 1
             )
-        if not self.codes.shape[0]:
-            return numbers
-        places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets
-        return torch.nn.functional.pad(numbers, (0, self.size - numbers.shape[1])).scatter_(1, places, 1.0)
+        vector = numbers
+        if self.codes.shape[0]:
+            places = codes.index_select(1, self.codes).long() % self.sizes + self.offsets
+            vector = pad(numbers, (0, self.size - self.sharpened - numbers.shape[1])).scatter_(1, places, 1.0)
+        if not self.sharpened:
+            return vector
+        uncentred = numbers + pad(self.centre * self.scale, (0, self.goals.shape[1]))
+        return torch.cat([vector, (SHARPNESS * uncentred).tanh()], 1)
 
 
 def _last_inlier(ordered: Tensor, suspects: int) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voql_torch.config import Config
+from voql_torch.descent.novelty import SAMPLE
 from voql_torch.experience.goals import Hindsight
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.returns import (
@@ -30,6 +31,11 @@ HOPE, UNPAID_HOPE = 0.3, 2.0
 network, and before any positive return, when exploring must be worth its costs. In an exact class it is 1."""
 FEWEST_DECISIONS, LONGEST_HOLD = 128, 8
 """A hold leaves an episode this many decisions, and is at most that long."""
+DISTINCT = 0.9
+"""Actions are held only if this share of the observations is distinct. Those that recur are places on a grid,
+and a held action could step over one."""
+DAWDLING = 0.1
+"""An exact class needs a discount only to break ties. Over a whole episode it costs this share of a value."""
 
 
 @dataclass(frozen=True)
@@ -78,11 +84,10 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
         return 1
     if config.hold is not None or exact or layout.categories or layout.pictures:
         return config.hold or 1
-    # Observations that recur are places on a grid, and a held action could step over one.
-    if len(steps) < FEWEST_DECISIONS or len(store.observations) < 0.9 * len(steps):
+    if len(steps) < FEWEST_DECISIONS or len(store.observations) < DISTINCT * len(steps):
         return 1
     before, after = (
-        store.observations["row"][steps[name][:4096]].astype(float)
+        store.observations["row"][steps[name][:SAMPLE]].astype(float)
         for name in ("observation", "next_observation")
     )
     variance = before.var(0)
@@ -106,8 +111,7 @@ def find_assumptions(
     returns."""
     exact, hold = table or problem.function_class == "linear", replay.hold
     if exact:
-        # An exact class needs a discount only to break ties against dawdling.
-        discount, action_scale = 1 - 0.1 / min(problem.horizon, EXACT_DEPTH), 1.0
+        discount, action_scale = 1 - DAWDLING / min(problem.horizon, EXACT_DEPTH), 1.0
     else:
         # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
         length = task_length(replay)

@@ -10,6 +10,8 @@ from voql_torch.spaces.problem import Problem
 
 LOOPS, SURPRISES, MANY_STEPS = 250, 6.0, 6000
 """The trunk is ready once any of the three counts in `trunk_is_ready` reaches its limit."""
+FIRST_SURPRISE = 0.3
+"""The trunk reads the history once the surprises add up to this."""
 DOING_WELL = 0.6
 """The backward pass stays in charge for as long as a policy of its own is deployed, and earns this share of
 the range of returns. The trunk's policy must then win the trials to take over."""
@@ -38,4 +40,4 @@ def needs_history(replay: Replay) -> bool:
 
     So the history waits until there is more data, or a surprise that only the past might explain.
     """
-    return len(replay.order) >= MANY_STEPS or replay.surprises >= 0.3
+    return len(replay.order) >= MANY_STEPS or replay.surprises >= FIRST_SURPRISE

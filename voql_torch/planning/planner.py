@@ -224,7 +224,14 @@ class Planner:
             self.hidden_state = not self._tested and past_matters(self.replay(1))
         return self.hidden_state
 
-    def _train(self, replay: Replay, hindsight: Hindsight | None, old: Assumptions, standing: Standing, updates: int | None) -> None:
+    def _train(
+        self,
+        replay: Replay,
+        hindsight: Hindsight | None,
+        old: Assumptions,
+        standing: Standing,
+        updates: int | None,
+    ) -> None:
         config, problem, discount = self.config, self.problem, self.assumptions.discount
         shown = worth_following(replay, standing.recent_return, problem.horizon)
         ready = from_trunk = handover.fixed_choice(config, problem)

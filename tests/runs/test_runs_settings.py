@@ -10,6 +10,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from voql_torch import Config, VOQLError
+from voql_torch.config import RETIRED
 from voql_torch.runs.settings import Preset, RunSettings, Schedule
 
 SAMPLE = """\
@@ -48,7 +49,11 @@ PLAIN = st.recursive(
 GIVEN = st.fixed_dictionaries(
     {"preset": values(Preset), "env_args": st.dictionaries(st.text(max_size=4), PLAIN, max_size=3)},
     optional={"env": st.text(max_size=8), "seed": st.integers(0, 2**64)}
-    | {field.name: values(field.type) for field in (*fields(Schedule), *fields(Config))},
+    | {
+        field.name: values(field.type)
+        for field in (*fields(Schedule), *fields(Config))
+        if field.name not in RETIRED
+    },
 )
 
 

@@ -66,7 +66,7 @@ def test_first_seeds_and_cheap_rows_go_first():
     names = list(schedule(["robots"]))
     assert names[0] == "robots/15 bits/default/300"
     assert names.index("robots/FetchPush/default/300") < names.index("robots/Arm-20/default/301")
-    assert [name[-3:] for name in names if "Putt" in name] == ["300", "301", "202"]
+    assert [name[-3:] for name in names if "Putt" in name] == ["300", "301", "302"]
     assert {seed for _, seed in schedule(["robots"], seeds=2).values()} == {300, 301}
 
 

@@ -99,13 +99,15 @@ def task_length(replay: Replay) -> float:
     return float(np.clip(np.median(lengths or [LONGEST_TASK]), SHORTEST_TASK, LONGEST_TASK))
 
 
-def patient_discount(replay: Replay, rewards: Array, discount: float) -> float:
+def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
     """This discount or, if it ranks the episodes otherwise than their returns do, one that does not.
 
     The best episodes are compared with the recent ones that are clearly worse. Where the time limit ended
-    either, the two must have begun alike, since the start decides when its rewards come.
+    either, the two must have begun alike, since the start decides when its rewards come. Patience costs an
+    `exact` class nothing, so there one misranked episode is evidence enough.
     """
     episodes = replay.episodes
+    rewards, enough = (replay.paid, 1) if exact else (replay.reward, BEST_EPISODES)
     if not len(episodes.first):
         return discount
     returns, recent = episodes.returns, np.arange(len(episodes.first))[-RECENT_EPISODES:]
@@ -122,7 +124,7 @@ def patient_discount(replay: Replay, rewards: Array, discount: float) -> float:
         values = np.bincount(replay.run, rewards * (1 - shorter) ** (replay.level / replay.hold))
         values = values[replay.run[episodes.first]]
         wrong = rivals & (values[recent] > values[best, None])
-        if wrong.any(0).sum() < BEST_EPISODES or wrong.sum() <= MISRANKED * rivals.sum():
+        if wrong.any(0).sum() < enough or wrong.sum() <= MISRANKED * rivals.sum():
             break
         shorter /= 2
     # Where it had to rise, it rises once more, so that the preference outweighs the errors of the fit.

@@ -122,7 +122,7 @@ def find_assumptions(
             ACTION_SCALE * (LONGEST_TASK / length / hold) ** 2 / max(1, len(replay) / FEW_PAIRS) ** 0.5
         )
     if config.discount is None:
-        discount = patient_discount(replay, replay.paid if exact else replay.reward, discount)
+        discount = patient_discount(replay, discount, exact)
     else:
         discount = config.discount**hold
     if config.return_range is None:

@@ -181,3 +181,19 @@ def test_saved_normalisation_is_built_in(tmp_path):
     with pytest.warns(UserWarning, match="give it raw ones"):
         agent = VOQL.load(tmp_path / "agent", Walk(real=True))
     plays_alike(agent, export(agent, tmp_path), [Walk(real=True)])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("env_id", ["Taxi-v4", "Blackjack-v1"])
+def test_a_user_can_export_a_tables_values_with_torch_itself(env_id, tmp_path):
+    agent, path = VOQL(env_id, seed=0).learn(400), tmp_path / "values.onnx"
+    space = agent.env.observation_space
+    space.seed(0)
+    rows = torch.cat([agent.encode(space.sample()) for _ in range(200)])
+    levels = torch.zeros(200, dtype=torch.long)
+    torch.onnx.export(agent.policy, (rows, levels), path, input_names=["rows", "levels"], dynamo=False)
+    rows = rows.flip(0)
+    (values,) = runtime.InferenceSession(path).run(None, {"rows": rows.numpy(), "levels": levels.numpy()})
+    known = agent.policy.index(rows) < len(agent.policy.index.keys)
+    assert known.any() and not known.all()
+    np.testing.assert_allclose(values, agent.policy(rows, levels).detach(), atol=1e-4)

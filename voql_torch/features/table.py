@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.experience.hashing import row_hash
+from voql_torch.experience.hashing import MULTIPLIERS, STRIDE, row_hash
 
 
 class NoFeatures(nn.Module):
@@ -40,6 +40,9 @@ class TableIndex(Fitted):
         """Each row's place among `keys`, or E if it is not there: (n, ·) -> (n,)."""
         if self.keys.shape[0] == 0:
             return rows.new_zeros(rows.shape[0], dtype=torch.long)
+        if torch.onnx.is_in_onnx_export() and not rows.is_floating_point():
+            found = _hash_by_arithmetic(rows.long())[:, None] == self.keys
+            return torch.cat([found, ~found.any(1, keepdim=True)], 1).float().argmax(1)
         return self.find(self.hashes((rows.view(torch.int32) if rows.is_floating_point() else rows).long()))
 
     def find(self, hashes: Tensor) -> Tensor:
@@ -52,3 +55,21 @@ class TableIndex(Fitted):
 
     def hashes(self, bits: Tensor) -> Tensor:
         return row_hash(bits, torch.arange(1, bits.shape[1] + 1, device=bits.device))
+
+
+def _hash_by_arithmetic(bits: Tensor) -> Tensor:
+    """`row_hash` for a user's own `torch.onnx.export`, which has no XOR of integers, and no bisection."""
+    half, powers = 2**32, 2 ** torch.arange(32, device=bits.device)
+
+    def halves(numbers: Tensor) -> Tensor:
+        low = numbers % half
+        return torch.stack([torch.div(numbers - low, half, rounding_mode="trunc") % half, low])
+
+    mixed = bits + torch.arange(1, bits.shape[1] + 1, device=bits.device) * STRIDE
+    for multiplier in MULTIPLIERS:
+        mixed = mixed * multiplier
+        high, low = (halves(mixed)[..., None] % (2 * powers) >= powers).long()
+        mixed = mixed + (high * (1 - 2 * low) * powers).sum(2)
+    # A runtime may sum integers as floats, so neither sum may be large.
+    high, low = halves(mixed).sum(2)
+    return high * half + low

@@ -119,6 +119,8 @@ class Config:
     """AdamW's. The wider trunk for real actions and goals takes 1/√2 of it."""
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
     """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
+    averaging: Annotated[float, Range(0, 1, "[)")] = 0.7
+    """The share of the greedy head that comes from earlier backward passes, once they see only a sample."""
     trunk_features: PositiveInt = 32
     """How many units of the trunk's last layer the heads read."""
     fourier_features: Count = 128
@@ -211,6 +213,7 @@ _LITERAL: dict[str, Any] = {
     "optimistic_prior": False,
     "soft_cap": False,
     "trace": 0.0,
+    "averaging": 0.0,
     "remove_deadline": False,
     "trial_every": 0,
     "repeat_penalty": 0.0,

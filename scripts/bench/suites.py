@@ -1,6 +1,6 @@
 """Every row of the benchmark. A run is named suite/task/method/seed.
 
-VOQL's seeds begin at 300, and no choice may draw on them. The peers' begin at 100.
+VOQL's seeds begin at 500, and no choice may draw on them. The peers' begin at 100.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -13,7 +13,7 @@ from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 
 __all__ = ["OWN_SUITES", "PEER_SUITES", "ROWS", "Row", "label", "schedule"]
 
-FIRST_SEED, FIRST_PEER_SEED = 300, 100
+FIRST_SEED, FIRST_PEER_SEED = 500, 100
 FIRST_SEEDS_BY = 100
 """Every row has had its first seed before any row's later seeds take it past this many seconds."""
 SECONDS_A_STEP = 1.5e-3
@@ -181,7 +181,7 @@ RIVALS = {
     "recurrent-ppo": {"MemoryS7": 150_000},
     "sac-her": {"FetchReach": 20_000, "Arm-7": 40_000},
     "dqn-her": {"15 bits": 40_000},
-    "sac": {"ball_in_cup-catch": 40_000, "reacher-easy": 30_000},
+    "sac": {"ball_in_cup-catch": 100_000, "reacher-easy": 100_000},
 }
 """Each one's tasks, and the most steps that it gets on them."""
 

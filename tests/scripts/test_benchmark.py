@@ -64,10 +64,10 @@ def test_a_retired_setting_is_refused():
 
 def test_first_seeds_and_cheap_rows_go_first():
     names = list(schedule(["robots"]))
-    assert names[0] == "robots/15 bits/default/300"
-    assert names.index("robots/FetchPush/default/300") < names.index("robots/Arm-20/default/301")
-    assert [name[-3:] for name in names if "Putt" in name] == ["300", "301", "302"]
-    assert {seed for _, seed in schedule(["robots"], seeds=2).values()} == {300, 301}
+    assert names[0] == "robots/15 bits/default/500"
+    assert names.index("robots/FetchPush/default/500") < names.index("robots/Arm-20/default/501")
+    assert [name[-3:] for name in names if "Putt" in name] == ["500", "501", "502"]
+    assert {seed for _, seed in schedule(["robots"], seeds=2).values()} == {500, 501}
 
 
 def test_a_run_stops_once_it_has_solved_the_cliff_and_is_kept_with_its_commit(tmp_path, monkeypatch):

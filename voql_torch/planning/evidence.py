@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from voql_torch.core.backward import SecondMoment
 from voql_torch.core.heads import Head
@@ -23,6 +24,8 @@ class Evidence(NamedTuple):
     """f̂_2 − f̂_−2."""
     target: Array
     """The mean of r + f(x′) under the greedy head, if the oracle takes targets."""
+    advantages: Tensor | None = None
+    """Not by pair: the greedy head's weights, from `past_advantages`."""
 
     @staticmethod
     def none(pairs: int) -> "Evidence":

@@ -27,6 +27,7 @@ from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.table import NoFeatures
 from voql_torch.planning import handover
 from voql_torch.planning.assumptions import Assumptions, find_assumptions, find_hold, is_table
+from voql_torch.planning.averaging import past_advantages
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.evidence import Evidence, past_targets, read_evidence
 from voql_torch.planning.plan import Plan
@@ -283,7 +284,7 @@ class Planner:
 
     @torch.no_grad()
     def _solve(self, replay: Replay, old: Plan | None = None) -> Plan:
-        """With the `old` plan, it first reads from that what σ̄ and the ensemble need."""
+        """With the `old` plan, it first reads from that what σ̄, the ensemble and the averaging need."""
         config, problem, assumptions = self.config, self.problem, self.assumptions
         if assumptions.from_trunk:
             plan = self._trunk_plan()
@@ -299,6 +300,10 @@ class Planner:
                     evidence = read_evidence(old, data, config.second_moment, assumptions.value_range.span)
                 if self.oracles.take_targets and not assumptions.table:
                     evidence = evidence._replace(target=past_targets(old, data, assumptions))
+                if config.averaging and len(data.chosen) < len(replay) and not old.assumptions.exact:
+                    rows = data.rows(data.states[0])
+                    past = past_advantages(old, features, rows, assumptions, problem.horizon)
+                    evidence = evidence._replace(advantages=past)
                 self._evidence = evidence
             plan = Solver(config, problem, self.oracles, data, assumptions).solve(features, evidence)
         self._plan = replace(plan, penalties=Penalties.find(replay, config.repeat_penalty))

@@ -20,6 +20,7 @@ from voql_torch.experience.store import Array
 from voql_torch.features.neural import in_chunks
 from voql_torch.features.table import TableIndex
 from voql_torch.planning.assumptions import Assumptions
+from voql_torch.planning.averaging import average
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.evidence import Evidence
 from voql_torch.planning.plan import Group, Plan, Reading
@@ -105,10 +106,10 @@ class Solver:
         data, assumptions = self.data, self.assumptions
         found = [in_chunks(features, data.rows(states), None) for states in data.states[:-1]]
         bounds = self._bounds(found[0])
-        average = partial(data.targets, span=assumptions.value_range.span, discount=assumptions.discount)
-        targets = weighted_targets = average(data.weights, dtype=bounds.prior.dtype)
+        mean = partial(data.targets, span=assumptions.value_range.span, discount=assumptions.discount)
+        targets = weighted_targets = mean(data.weights, dtype=bounds.prior.dtype)
         if self.config.weights == "arrival":
-            weighted_targets = average(self.step_weights, dtype=bounds.prior.dtype)
+            weighted_targets = mean(self.step_weights, dtype=bounds.prior.dtype)
 
         levels, groups = [], []
         for number, (states, own) in enumerate(zip(data.states, found, strict=False)):
@@ -126,6 +127,8 @@ class Solver:
         tolerance = TOLERANCE if data.pooled and not decays else 0.0
         last = found[0].new_zeros(VALUE_HEADS, len(data.states[-1]))
         heads, losses = backward_pass(levels, last, bounds, self.config.second_moment, tolerance)
+        if evidence.advantages is not None:
+            average(heads, evidence.advantages, self.config.averaging)
         return Plan(
             features=features,
             index=data.index(assumptions.table),

@@ -134,7 +134,7 @@ REGRET_SETTINGS: list[Settings] = [
     {"switch_budget": 0},
 ]
 
-ABLATION_STEPS = {"CartPole": 6_000}
+ABLATION_STEPS = {"CartPole": 6_000, "Acrobot": 15_000}
 """Where they are not the task's budget."""
 ABLATIONS: list[tuple[Settings, str]] = [
     ({"pool_levels": False}, "FrozenLake"),
@@ -142,7 +142,10 @@ ABLATIONS: list[tuple[Settings, str]] = [
     ({"return_range": (0, 1)}, "CliffWalking"),
     ({"discount": 1}, "KeyCorridor"),
     ({"optimistic_prior": False}, "DeepSea-20"),
+    ({"soft_cap": False}, "MountainCar"),
     ({"trace": 0}, "MountainCar"),
+    ({"averaging": 0}, "Acrobot"),
+    ({"random_actions": 0}, "MemoryS7"),
     ({"repeat_penalty": 0}, "KeyCorridor"),
     ({"trial_every": 0}, "CartPole"),
 ]
@@ -169,7 +172,7 @@ def _parts() -> Iterator[Row]:
 
 
 PEERS = ("ppo", "dqn")
-LONGER_PPO = {"FrozenLake": 150_000, "FrozenLake8x8": 150_000, "DoorKey-6x6": 250_000, "KeyCorridor": 200_000}
+LONGER_PPO = {"FrozenLake": 150_000, "FrozenLake8x8": 300_000, "DoorKey-6x6": 250_000, "KeyCorridor": 200_000}
 """Where the task's `peer_budget` would stop PPO before it arrives."""
 _EXPLORING = {
     name: 10 * HARD[name].budget for name in ("MultiRoom-N4", "DoorKey-8x8", "MemoryS7", "PointMaze")

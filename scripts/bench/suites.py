@@ -1,6 +1,7 @@
 """Every row of the benchmark. A run is named suite/task/method/seed.
 
-VOQL's seeds begin at 500, and no choice may draw on them. The peers' begin at 100.
+VOQL's seeds begin at 500, or at 800 for the random MDPs, and no choice may draw on them. The peers' begin at
+100.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -13,7 +14,7 @@ from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 
 __all__ = ["OWN_SUITES", "PEER_SUITES", "ROWS", "Row", "label", "schedule"]
 
-FIRST_SEED, FIRST_PEER_SEED = 500, 100
+FIRST_SEED, FIRST_MDP_SEED, FIRST_PEER_SEED = 500, 800, 100
 FIRST_SEEDS_BY = 100
 """Every row has had its first seed before any row's later seeds take it past this many seconds."""
 SECONDS_A_STEP = 1.5e-3
@@ -35,6 +36,10 @@ class Row:
     def name(self) -> str:
         return f"{self.suite}/{self.task}/{self.peer or label(self.settings)}"
 
+    @property
+    def first_seed(self) -> int:
+        return FIRST_PEER_SEED if self.peer else FIRST_MDP_SEED if self.suite == "mdps" else FIRST_SEED
+
     def job(self, seed: int) -> Callable[[], Record]:
         return partial(self.run, self.settings, seed)
 
@@ -52,7 +57,7 @@ def schedule(suites: Collection[str], seeds: int | None = None) -> dict[str, tup
 
     runs = [(row, index) for row in ROWS if row.suite in suites for index in range(seeds or row.seeds)]
     runs.sort(key=cost)
-    seeded = [(row, index + (FIRST_PEER_SEED if row.peer else FIRST_SEED)) for row, index in runs]
+    seeded = [(row, row.first_seed + index) for row, index in runs]
     return {f"{row.name}/{seed}": (row, seed) for row, seed in seeded}
 
 

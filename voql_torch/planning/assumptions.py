@@ -54,6 +54,7 @@ class Assumptions:
     """Scales the bonus for novelty. It falls as the greedy policy nears the best return, and with the
     data."""
     pairs: int
+    """How many distinct pairs of an observation and an action the data holds."""
     action_scale: float
     depth: int
     discount: float
@@ -137,7 +138,7 @@ def find_assumptions(
         from_trunk=False,
         hold=hold,
         novelty_weight=max(regret, LEAST_REGRET) * _fading(replay, hindsight),
-        pairs=int(replay.pairs.max(initial=-1)) + 1 if table else 0,
+        pairs=int(replay.pairs.max(initial=-1)) + 1,
         action_scale=config.action_scale or action_scale,
         depth=min(-(-problem.horizon // hold), config.depth or depth),
         discount=discount,

@@ -9,7 +9,7 @@ from voql_torch.planning.assumptions import Assumptions
 from voql_torch.spaces.problem import Problem
 
 EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.3
-"""The default's u_t is max(this·√(d/t), that), for d parameters: the form that the paper's has."""
+"""The default's u_t is max(this·√(d/t), that), in d dimensions: the form that the paper's has."""
 MOST_GROWTH = 3.0
 """β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""
 
@@ -57,8 +57,10 @@ def paper_constants(config: Config, problem: Problem) -> PaperConstants:
 def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: int) -> Radii:
     """For episode t, counted from 1."""
     if config.scale is None:
-        levels = 1 if problem.pooled else problem.horizon
-        size = assumptions.pairs if assumptions.table else dimension(config, problem) * levels
+        # The data spans no more dimensions than it has pairs, however many parameters there are.
+        size = assumptions.pairs
+        if not assumptions.table:
+            size = min(size, dimension(config, problem)) * (1 if problem.pooled else problem.horizon)
         threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD)
         # A bonus that is simply added, as LSVI-UCB's is, keeps its size.
         growth = min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH) if config.soft_cap else 1

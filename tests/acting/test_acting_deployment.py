@@ -67,6 +67,15 @@ def test_a_small_lead_shows_through_the_luck_of_the_starts_since_both_play_the_s
     assert league.play(better, 200)[-1] is better
 
 
+def test_a_champion_that_fails_from_a_few_starts_is_challenged_there_and_replaced():
+    for period in (5, 7, 9):
+        flawed, sound = (lambda start, period=period: 0.9 * (start // 3 % period != 1)), steady(0.9)
+        league = established(flawed)
+        before = len(league.played)
+        assert league.play(sound, 100)[-1] is sound
+        assert flawed(next(start for policy, start in league.played[before:] if policy is sound)) == 0
+
+
 def test_with_noisy_returns_a_clearly_worse_policy_is_seldom_deployed():
     shares = []
     for seed in range(20):

@@ -13,18 +13,19 @@ import numpy as np
 
 from voql_torch.acting.policy import Policy
 from voql_torch.acting.tally import Tally
+from voql_torch.experience.returns import CLEARLY
 from voql_torch.planning.plan import Plan
 from voql_torch.planning.planner import Planner
 
 STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
-TURN = 4
+TURN = 3
 """One trial in this many is the champion's, from a new start, so that its luck wears off."""
 DOUBT = 0.1
 """Before a match, returns are taken to differ by chance by this share of their range."""
-SURE = 1.5
-"""After k wins of the champion a challenger must lead by √(k + 1)/2 standard errors, up to this, since each
-match is a new chance of luck."""
+SURE = 2.0
+"""A challenger wins with a lead of this many standard errors, or of a third of that once it has played half
+of the champion's starts. Its first start was picked against the champion, and must not decide alone."""
 
 
 @dataclass
@@ -48,16 +49,13 @@ class Trial(NamedTuple):
 
 
 class Deployment:
-    """`credit` is how many trials are due. A challenger that leads may borrow a few.
-
-    `wins` counts the matches that the champion has won, less those that it ended behind.
-    """
+    """`credit` is how many trials are due. A challenger that leads may borrow a few."""
 
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
         self.champion: Candidate | None = None
         self.challenger: Candidate | None = None
-        self.credit, self.trials, self.wins, self._challenged = 0.0, 0, 0, -1
+        self.credit, self.trials, self._challenged = 0.0, 0, -1
         self._newest: Candidate | None = None
 
     def policy(self, tally: Tally) -> Policy:
@@ -89,13 +87,16 @@ class Deployment:
         leads = (
             champion is not None and challenger is not None and self._leads(champion, challenger).sum() > 0
         )
-        if self.credit + 1 / every < 1 - 1e-9 - leads * TURN / 2:
+        if self.credit + 1 / every < 1 - 1e-9 - leads * TURN:
             return None
         if champion is None or self.trials % TURN == 0:
             return self.trials
         if challenger is None and self.planner.plans in (champion.plan, self._challenged):
             return self.trials
         left = sorted(champion.returns.keys() - (challenger.returns if challenger else ()))
+        if left and challenger is None:
+            # There is most to gain where the champion did worst.
+            return min(reversed(left), key=champion.returns.__getitem__)
         return left[-1 - self.trials // TURN % len(left)] if left else self.trials
 
     def enter(self, tally: Tally) -> Trial | None:
@@ -127,18 +128,14 @@ class Deployment:
             return
         count, lead = len(leads), leads.mean()
         error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
-        bar = min(SURE, math.sqrt(self.wins + 1) / 2) * error
-        if count > 1 and lead > bar:
+        if count > 1 and lead > error * (SURE if 2 * count < len(champion.returns) else SURE / 3):
             self.crown(challenger)
-        elif age := self.planner.plans - challenger.plan:
-            # The longer a match has lasted, in trials or in plans, the more of a lead it takes to go on.
-            patience = max((age - 1) / TURN, (count + 1) / STARTS * (count >= 2 * TURN))
-            if lead < 0 or (patience and lead <= bar * patience):
-                self.challenger, self.wins = None, max(0, self.wins - int(np.sign(lead)))
+        elif lead <= CLEARLY * tally.spread * (self.planner.plans > challenger.plan):
+            self.challenger = None  # A slight lead is worth following only until there is a newer plan.
 
     def crown(self, candidate: Candidate | None) -> None:
         """Deploys this policy untried, or else the newest, and ends the match."""
-        self.champion, self.challenger, self.wins = candidate, None, 0
+        self.champion, self.challenger = candidate, None
 
     def forget(self, policy: Policy) -> None:
         """Drops the trials' records, and deploys this policy until the next plan."""
@@ -153,13 +150,10 @@ class Deployment:
             c and vars(c) | {"policy": dict(c.policy.state_dict()), "returns": list(c.returns.items())}
             for c in self.candidates()
         ]
-        return {
-            "candidates": candidates,
-            "counts": [self.credit, self.trials, self.wins, self._challenged],
-        }
+        return {"candidates": candidates, "counts": [self.credit, self.trials, self._challenged]}
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
-        self.credit, self.trials, self.wins, self._challenged = state["counts"]
+        self.credit, self.trials, *_, self._challenged = state["counts"]
         self.champion, self.challenger, self._newest = (
             c and Candidate(c["plan"], rebuild(c["policy"]), c["from_trunk"], dict(c["returns"]))
             for c in state["candidates"]

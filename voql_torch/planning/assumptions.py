@@ -8,18 +8,15 @@ from voql_torch.config import Config
 from voql_torch.descent.novelty import SAMPLE
 from voql_torch.experience.goals import Hindsight
 from voql_torch.experience.replay import Replay
-from voql_torch.experience.returns import (
-    LONGEST_TASK,
-    SHORTEST_TASK,
-    ValueRange,
-    patient_discount,
-    task_length,
-)
+from voql_torch.experience.returns import LONGEST_TASK, ValueRange, patient_discount, task_length
 from voql_torch.experience.store import Store
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
 """The most levels that a backward pass plans."""
+TIME_CONSTANTS = 2.5
+"""A network's backward pass plans this many times 1/(1 − γ) levels. With fewer, a route that is too long to be
+seen to its end looks as good as the best."""
 LEAST_REGRET = 0.1
 MANY_REWARDS, MANY_MOVES, MANY_DECISIONS, LEAST_FADING = 500, 2000, 40_000, 0.15
 """The weight of novelty is halved at 500 stored rewards, or at 2,000 moves of an achieved goal. Beyond 40,000
@@ -130,7 +127,7 @@ def find_assumptions(
         value_range = ValueRange.from_data(replay, discount, *_hopes(exact, replay))
     else:
         value_range = ValueRange.given(*config.return_range)
-    depth = EXACT_DEPTH if exact else round(1 / max(1 - discount, 1 / EXACT_DEPTH)) + SHORTEST_TASK
+    depth = round(TIME_CONSTANTS / max((1 - discount) * (not exact), TIME_CONSTANTS / EXACT_DEPTH))
     return Assumptions(
         episode=episode,
         table=table,

@@ -5,15 +5,16 @@ import numpy as np
 from voql_torch.config import Config
 from voql_torch.descent.novelty import SAMPLE
 from voql_torch.errors import VOQLError
+from voql_torch.experience.returns import LONGEST_TASK
 from voql_torch.features.history import ACTION, CUE
 from voql_torch.features.trunks import HIDDEN
+from voql_torch.planning.assumptions import EXACT_DEPTH, TIME_CONSTANTS
 from voql_torch.spaces.problem import Problem
 from voql_torch.system import machine_bytes
 
 FEWEST_STEPS = 1000
 """A run is refused unless the buffer can hold this many, or all that `buffer_steps` asks for."""
 _PROCESS = 350e6
-_TYPICAL_DEPTH = 130
 _MACHINE_SHARE = 0.75
 
 
@@ -33,7 +34,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
     size, blocks = config.fourier_features + config.trunk_features, actions
     if not neural:
         size, blocks = problem.row_length // actions if problem.function_class == "linear" else 0, 1
-    usual_depth = _TYPICAL_DEPTH if size else 1000
+    usual_depth = round(TIME_CONSTANTS * LONGEST_TASK) if neural else EXACT_DEPTH
     levels = min(problem.horizon, config.depth or usual_depth) if problem.pooled else problem.horizon
     row = problem.row_length * np.dtype(problem.dtype).itemsize
 

@@ -58,7 +58,9 @@ class ValueRange:
         return ValueRange(span, float(low) / span, float(cap) / span)
 
     @staticmethod
-    def bootstrapped(replay: Replay, discount: float, imagined: Array) -> "ValueRange":
+    def bootstrapped(
+        replay: Replay, discount: float, imagined: Array, ends_above: float = np.inf
+    ) -> "ValueRange":
         """For values that look past the time limit, and so are bounded only by the rewards and the discount.
 
         Where no episode terminates, a constant reward changes nothing, and its value is the offset.
@@ -66,6 +68,7 @@ class ValueRange:
 
         Args:
             imagined: further rewards for one step, which a goal chosen in hindsight can bring.
+            ends_above: one of those that is higher than this ends its episode, and so is paid only once.
         """
         rates, ended = replay.reward / replay.length, replay.terminated
         ahead = replay.hold / max(1 - discount, 1 / (LONGEST_TASK * (int(replay.level.max(initial=0)) + 1)))
@@ -75,7 +78,8 @@ class ValueRange:
         if len(imagined):
             lasting = 1 if ended.any() else min(ahead, replay.level.max() + 1)
             span = max(span, np.ptp(imagined) * lasting)
-        going, final = np.append(rates[~ended], imagined) - usual, np.append(replay.reward[ended], 0)
+        going = np.append(rates[~ended], imagined[imagined <= ends_above]) - usual
+        final = np.concatenate([replay.reward[ended], imagined[imagined > ends_above], [0]])
         low, high = going.min(initial=0) * ahead + final.min(), going.max(initial=0) * ahead + final.max()
         return ValueRange(
             float(span), float(low / (span or 1)), float(high / (span or 1)), usual, float(ahead)

@@ -243,9 +243,10 @@ class Planner:
             from_trunk = kept or (ready and standing.backward_merit < handover.DOING_WELL)
         self.assumptions = replace(self.assumptions, from_trunk=bool(from_trunk))
 
-        units = ValueRange.bootstrapped(
-            replay, discount, hindsight.possible_rewards() if hindsight else np.zeros(0)
+        imagined = (
+            (hindsight.possible_rewards(), hindsight.ends_above) if hindsight else (np.zeros(0), np.inf)
         )
+        units = ValueRange.bootstrapped(replay, discount, *imagined)
         # A trunk that follows a table has seen none of the data.
         unseen = self.extent if old.table else self._recent
         network = self.network = (self.network or self.new_network()).prepared(

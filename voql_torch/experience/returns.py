@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voql_torch.experience.replay import Replay
+from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
 
 SHORTEST_TASK, LONGEST_TASK = 30, 100
@@ -87,9 +87,15 @@ class ValueRange:
 
 
 def task_length(replay: Replay) -> float:
-    """How many decisions the best few episodes go without a high reward, with their loops cut out."""
+    """How many decisions the best few episodes go without a high reward, with their loops cut out.
+
+    Where many share the best return it takes the latest, since the shortest only had the easiest starts.
+    """
     episodes, rates, lengths = replay.episodes, replay.reward / replay.length, []
-    for best in episodes.best(BEST_EPISODES):
+    chosen = episodes.best(BEST_EPISODES)
+    if len(tied := np.flatnonzero(episodes.returns == episodes.returns.max(initial=-np.inf))) > len(chosen):
+        chosen = tied[-BLOCK:]
+    for best in chosen:
         rows = slice(episodes.first[best], episodes.last[best] + 1)
         path, own = replay.observation[rows].tolist(), rates[rows]
         scale = own if np.ptp(own) else rates

@@ -9,7 +9,7 @@ from voql_torch.experience.deadline import find_decay
 from voql_torch.experience.forgetting import steps_to_keep
 from voql_torch.experience.repeats import Penalties
 from voql_torch.experience.replay import BLOCK, Replay
-from voql_torch.experience.returns import returns_to_go, task_length
+from voql_torch.experience.returns import ValueRange, returns_to_go, task_length
 
 
 def interleaved(rng, size):
@@ -171,6 +171,30 @@ def test_other_rewards_are_not_taken_for_a_deadline(rewards, observations):
     assert find_decay(final_steps(rewards, [10, 50, 70, 90], observations), 4) == 0
 
 
+@pytest.mark.parametrize("decay", [0, 0.009])
+def test_with_noisy_observations_the_most_alike_transitions_show_the_decay(decay):
+    # The far prize comes later and is worth less, which is no evidence.
+    rng = np.random.default_rng(0)
+    far = rng.integers(2, size=200)
+    levels, observations = 40 * far + rng.integers(50, size=200), far + rng.normal(0, 0.03, 200)
+    store = final_steps((1 - far / 2) * (1 - decay * levels), levels, list(observations))
+    assert find_decay(store, 200) == pytest.approx(decay)
+
+
+def test_a_reward_that_follows_a_drifting_state_is_not_taken_for_a_deadline():
+    rng = np.random.default_rng(0)
+    levels = rng.integers(50, size=200)
+    states = levels + rng.normal(0, 1, 200)
+    assert find_decay(final_steps(1 - states / 100, levels, list(states)), 200) == 0
+
+
+@pytest.mark.parametrize(("ends_above", "cap"), [(0.5, 1), (np.inf, 11)], ids=["ends", "goes on"])
+def test_a_goals_reward_bounds_the_values_once_or_at_every_step(ends_above, cap):
+    store = store_of((0, i, i, 0, float(i == 3), i + 1, i == 3, i == 3) for i in range(4))
+    units = ValueRange.bootstrapped(Replay(store, 4), 0.9, np.array([0.0, 1.0]), ends_above)
+    assert (units.floor, units.cap * units.span) == pytest.approx((0, cap))
+
+
 def repeating(path, rewards):
     size = len(rewards)
     return Replay(
@@ -202,3 +226,13 @@ def test_the_tasks_length_leaves_out_loops():
         (0, i, path[i], 0, float(i == size - 1), path[i + 1], False, i == size - 1) for i in range(size)
     )
     assert task_length(Replay(store, size)) == pytest.approx(50, abs=1)
+
+
+def test_the_easiest_starts_do_not_set_the_length_where_all_earn_the_same():
+    lengths = [5, 6, 7, *[70] * 10]
+    store = store_of(
+        (episode, i, i, 0, float(i == size - 1), i + 1, i == size - 1, i == size - 1)
+        for episode, size in enumerate(lengths)
+        for i in range(size)
+    )
+    assert task_length(Replay(store, sum(lengths))) == pytest.approx(70, abs=1)

@@ -287,9 +287,9 @@ def test_the_deployed_policy_is_near_the_best_in_a_random_mdp(observation, layou
     assert gap(VOQL(env, seed=layout, exact_regret=False).learn(1200), env) < 0.1
 
 
-def test_a_network_that_sees_few_states_switches_and_finds_the_far_prize():
-    # The near prize pays at every step, and earns half the range of returns.
-    env = gym.make("voql/RandomMDP-v0", layout_seed=586, observation="vector")
-    agent = VOQL(env, seed=586, exact_regret=False).learn(3000)
+@pytest.mark.parametrize("layout", [586, 578], ids=["the near one pays at every step", "it ends the episode"])
+def test_a_network_that_sees_few_states_switches_and_finds_the_far_prize(layout):
+    env = gym.make("voql/RandomMDP-v0", layout_seed=layout, observation="vector")
+    agent = VOQL(env, seed=layout, exact_regret=False).learn(3000)
     assert agent.learner.tally.switches > 0
     assert gap(agent, env) < 0.2

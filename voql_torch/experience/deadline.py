@@ -7,10 +7,12 @@ network the discount stands in for it.
 
 import numpy as np
 
-from voql_torch.experience.store import Store
+from voql_torch.experience.store import Array, Store
 
 UNEXPLAINED = 0.1
 """The decay must leave at most this share of the variance among the rewards of one transition."""
+NEIGHBOURS = 64
+"""Where no rewarded transition recurs, each of this many is compared with the one that is most like it."""
 
 
 def find_decay(store: Store, size: int) -> float:
@@ -21,13 +23,10 @@ def find_decay(store: Store, size: int) -> float:
     """
     steps = store.steps
     (paid,) = np.nonzero(steps["reward"][:size] > 0)
-    reward, level = steps["reward"][paid], steps["level"][paid].astype(float)
-    if not len(paid) or not np.ptp(reward):
+    if not len(paid) or not np.ptp(steps["reward"][paid]):
         return 0.0
-    made = steps["observation"][paid].astype(int) * len(store.observations) + steps["next_observation"][paid]
-    if steps["action"].ndim == 1:
-        made = made * (int(steps["action"][paid].max()) + 1) + steps["action"][paid]
-    kind = np.unique(made, return_inverse=True)[1]
+    paid, kind = _same_transitions(store, paid)
+    reward, level = steps["reward"][paid], steps["level"][paid].astype(float)
     count = np.bincount(kind)
     mean_reward, mean_level = ((np.bincount(kind, x) / count)[kind] for x in (reward, level))
     change, later = reward - mean_reward, level - mean_level
@@ -41,3 +40,21 @@ def find_decay(store: Store, size: int) -> float:
         return 0.0
     left = reward - mean_reward * (1 - decay * level) / (1 - decay * mean_level)
     return decay if left @ left <= UNEXPLAINED * (change @ change) else 0.0
+
+
+def _same_transitions(store: Store, paid: Array) -> tuple[Array, Array]:
+    """Some of these steps, and a number that those of one transition share."""
+    steps = store.steps
+    before, after, action = (steps[name][paid] for name in ("observation", "next_observation", "action"))
+    action = action.astype(int) if action.ndim == 1 else np.zeros(len(paid), int)
+    made = (before.astype(int) * len(store.observations) + after) * (action.max() + 1) + action
+    kind = np.unique(made, return_inverse=True)[1]
+    if len(paid) < NEIGHBOURS or 2 * kind.max() < len(paid):
+        return paid, kind
+    rows = np.hstack([store.observations["row"][own] for own in (before[-NEIGHBOURS:], after[-NEIGHBOURS:])])
+    rows = (rows - rows.mean(0)) / (rows.std(0) + 1e-12)
+    distances = np.square(rows).sum(1) - 2 * rows @ rows.T
+    distances[action[-NEIGHBOURS:, None] != action[-NEIGHBOURS:]] = np.inf
+    np.fill_diagonal(distances, np.inf)
+    (own,) = np.nonzero(np.isfinite(distances.min(1)))
+    return paid[-NEIGHBOURS:][np.append(own, distances.argmin(1)[own])], np.tile(np.arange(len(own)), 2)

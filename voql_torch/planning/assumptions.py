@@ -15,8 +15,8 @@ from voql_torch.spaces.problem import Problem
 EXACT_DEPTH = 1000
 """The most levels that a backward pass plans."""
 TIME_CONSTANTS = 2.5
-"""A network's backward pass plans this many times 1/(1 − γ) levels. With fewer, a route that is too long to be
-seen to its end looks as good as the best."""
+"""A network's backward pass plans this many times 1/(1 − γ) levels. With fewer, a route that is too long to
+be seen to its end looks as good as the best."""
 LEAST_REGRET = 0.1
 MANY_REWARDS, MANY_MOVES, MANY_DECISIONS, LEAST_FADING = 500, 2000, 40_000, 0.15
 """The weight of novelty is halved at 500 stored rewards, or at 2,000 moves of an achieved goal. Beyond 40,000

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from voql_torch.config import Config
 from voql_torch.core.constants import PaperConstants
-from voql_torch.planning.assumptions import Assumptions
+from voql_torch.planning.assumptions import HOPE, Assumptions
 from voql_torch.spaces.problem import Problem
 
-EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 1.3
-"""The default's u_t is max(this·√(d/t), that), in d dimensions: the form that the paper's has."""
+EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 0.65
+"""The default's u_t is the first times √(d/t) in d dimensions, which is the form that the paper's has. It is
+at least the second times the widest gap that an agent which earns its best return can have."""
 MOST_GROWTH = 3.0
 """β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""
 
@@ -60,8 +61,10 @@ def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: i
         # The data spans no more dimensions than it has pairs, however many parameters there are.
         size = assumptions.pairs
         if not assumptions.table:
-            size = min(size, dimension(config, problem)) * (1 if problem.pooled else problem.horizon)
-        threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD)
+            most = dimension(config, problem)
+            size = min(size or most, most) * (1 if problem.pooled else problem.horizon)
+        widest = 1 + (1 if assumptions.exact else HOPE)
+        threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD * widest)
         # A bonus that is simply added, as LSVI-UCB's is, keeps its size.
         growth = min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH) if config.soft_cap else 1
         # A regression with ridge noise² is one with weights 1/noise² and ridge 1.

@@ -20,7 +20,8 @@ from voql_torch.planning.planner import Planner
 STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
 TURN = 3
-"""One trial in this many is the champion's, from a new start, so that its luck wears off."""
+"""One trial in this many is the champion's, from a new start, so that its luck wears off. While the backward
+pass is in charge, one plan in as many sends the trunk's policy to challenge."""
 DOUBT = 0.1
 """Before a match, returns are taken to differ by chance by this share of their range."""
 SURE = 2.0
@@ -110,7 +111,7 @@ class Deployment:
         if start in player.returns:
             if self.challenger is None:
                 self._challenged = self.planner.plans
-                rival = self.planner.rival if self._challenged % 2 else None
+                rival = None if self._challenged % TURN else self.planner.rival
                 self.challenger = self._fresh(self.newest()) if rival is None else self.candidate(rival)
             player = self.challenger
         self.trials += 1
@@ -128,7 +129,9 @@ class Deployment:
             return
         count, lead = len(leads), leads.mean()
         error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
-        if count > 1 and lead > error * (SURE if 2 * count < len(champion.returns) else SURE / 3):
+        # The trunk's first win ends the backward pass for good, so it always needs the larger lead.
+        wary = 2 * count < len(champion.returns) or challenger.from_trunk > champion.from_trunk
+        if count > 1 and lead > error * (SURE if wary else SURE / 3):
             self.crown(challenger)
         elif lead <= CLEARLY * tally.spread * (self.planner.plans > challenger.plan):
             self.challenger = None  # A slight lead is worth following only until there is a newer plan.

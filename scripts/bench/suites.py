@@ -1,7 +1,6 @@
 """Every row of the benchmark. A run is named suite/task/method/seed.
 
-VOQL's seeds begin at 500, or at 800 for the random MDPs, and no choice may draw on them. The peers' begin at
-100.
+VOQL's seeds begin at 1,000, and no choice may draw on them. The peers' begin at 100.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -14,7 +13,7 @@ from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 
 __all__ = ["OWN_SUITES", "PEER_SUITES", "ROWS", "Row", "label", "schedule"]
 
-FIRST_SEED, FIRST_MDP_SEED, FIRST_PEER_SEED = 500, 800, 100
+FIRST_SEED, FIRST_PEER_SEED = 1000, 100
 FIRST_SEEDS_BY = 100
 """Every row has had its first seed before any row's later seeds take it past this many seconds."""
 SECONDS_A_STEP = 1.5e-3
@@ -38,7 +37,7 @@ class Row:
 
     @property
     def first_seed(self) -> int:
-        return FIRST_PEER_SEED if self.peer else FIRST_MDP_SEED if self.suite == "mdps" else FIRST_SEED
+        return FIRST_PEER_SEED if self.peer else FIRST_SEED
 
     def job(self, seed: int) -> Callable[[], Record]:
         return partial(self.run, self.settings, seed)
@@ -139,20 +138,20 @@ REGRET_SETTINGS: list[Settings] = [
     {"switch_budget": 0},
 ]
 
-ABLATION_STEPS = {"CartPole": 6_000, "Acrobot": 15_000}
+ABLATION_STEPS = {"MountainCar": 12_000, "DoorKey-8x8": 12_000}
 """Where they are not the task's budget."""
 ABLATIONS: list[tuple[Settings, str]] = [
     ({"pool_levels": False}, "FrozenLake"),
     ({"scale": 1}, "DeepSea-20"),
     ({"return_range": (0, 1)}, "CliffWalking"),
-    ({"discount": 1}, "KeyCorridor"),
+    ({"discount": 1}, "DoorKey-8x8"),
     ({"optimistic_prior": False}, "DeepSea-20"),
-    ({"soft_cap": False}, "MountainCar"),
+    ({"soft_cap": False}, "FrozenLake8x8"),
     ({"trace": 0}, "MountainCar"),
-    ({"averaging": 0}, "Acrobot"),
+    ({"averaging": 0}, "MountainCar"),
     ({"random_actions": 0}, "MemoryS7"),
     ({"repeat_penalty": 0}, "KeyCorridor"),
-    ({"trial_every": 0}, "CartPole"),
+    ({"trial_every": 0}, "MountainCar"),
 ]
 """A setting that undoes a departure of docs/algorithm.md, and a task that the departure is for."""
 

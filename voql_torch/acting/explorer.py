@@ -25,14 +25,13 @@ TIE = 1e-7
 DITHER = 0.2
 """With goals, or with a value for each component, each is drawn at random with this chance, and a real one is
 otherwise moved by noise of a third of this size. Novelty does not lead to every action for every goal."""
-LONGEST_WANDER = 100
 
 
 class Explorer:
     def __init__(self, config: Config, problem: Problem, store: Store, device: torch.device) -> None:
         self.config, self.components, self.store, self.device = config, problem.components, store, device
         self._constants = paper_constants(config, problem) if config.weights == "arrival" else None
-        self._has_goals = bool(problem.layout.desired_goal)
+        self._has_goals, self._horizon = bool(problem.layout.desired_goal), problem.horizon
         self._sizes = np.array(self.components.sizes, int)
 
     def act(self, plan: Plan, episodes: Sequence[Episode]) -> None:
@@ -155,7 +154,7 @@ class Explorer:
         episode.wandering = 0
         if rng.random() >= self.config.random_actions:
             return False
-        episode.action, episode.wandering = self._random(episode), min(int(rng.zipf(2)), LONGEST_WANDER) - 1
+        episode.action, episode.wandering = self._random(episode), min(int(rng.zipf(2)), self._horizon) - 1
         return True
 
     def _sigma(self, plan: Plan, episode: Episode, fit: Tensor, values: Tensor, widths: Tensor) -> float:

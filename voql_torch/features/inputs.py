@@ -25,9 +25,9 @@ _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
 
-def chunk_rows(row_length: int, most: int = 1024) -> int:
+def chunk_rows(row_length: int) -> int:
     """How many observations go through a network at once. Large pieces fragment the process's memory."""
-    return max(64, min(most, 2**20 // row_length))
+    return max(64, min(1024, 2**20 // row_length))
 
 
 class Parts(NamedTuple):

@@ -9,11 +9,10 @@ from torch import Tensor
 from voql_torch.core.backward import SecondMoment
 from voql_torch.core.heads import Head
 from voql_torch.experience.store import Array
+from voql_torch.features.inputs import chunk_rows
 from voql_torch.planning.assumptions import Assumptions
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.plan import Plan, Reading
-
-_CHUNK = 512
 
 
 class Evidence(NamedTuple):
@@ -46,7 +45,8 @@ def read_evidence(plan: Plan, data: Dataset, second_moment: SecondMoment, span: 
         dense, slots, *_ = _read(plan, data, states, group)
         pairs = data.pairs_of(group)
         columns = (data.local_states(group), data.action[pairs], heads[pairs])
-        for state, action, head in zip(*(data.tensor(c).split(_CHUNK) for c in columns), strict=True):
+        size = chunk_rows(plan.heads.weight[0].numel() or 1)
+        for state, action, head in zip(*(data.tensor(c).split(size) for c in columns), strict=True):
             fits.append(plan.heads.at_pairs(dense[state], head, action, slots[state, action]))
     fit = torch.cat(fits).double().cpu().numpy().T
     variance = fit[Head.SECOND_MOMENT]

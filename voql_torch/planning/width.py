@@ -13,13 +13,13 @@ from voql_torch.bonus import BonusOracle, EllipticalBonus, EnsembleBonus, Subsam
 from voql_torch.config import Config
 from voql_torch.core.regression import LeastSquares
 from voql_torch.errors import VOQLError
+from voql_torch.features.inputs import chunk_rows
 from voql_torch.planning.radii import paper_constants
 from voql_torch.seeding import derive
 from voql_torch.spaces.problem import Problem
 
 Samples = Callable[[], tuple[Tensor, Tensor]]
 """Gives each step's pair and weight, in order of arrival."""
-_CHUNK = 2**20
 
 
 class Oracles:
@@ -116,8 +116,8 @@ class Width:
         if self._oracles:
             return torch.stack([ask(oracle, rows) for oracle in self._oracles], 1)
         assert self.whiteners is not None
-        if len(rows) * len(self.whiteners) > _CHUNK and len(rows) > 64:
-            return torch.cat([self._dense_width(half) for half in rows.chunk(2)])
+        if len(rows) > (size := chunk_rows(len(self.whiteners))):
+            return torch.cat([self._dense_width(part) for part in rows.split(size)])
         return torch.linalg.vector_norm((rows @ self.whiteners.T).unflatten(1, (-1, rows.shape[1])), dim=2)
 
 

@@ -115,7 +115,7 @@ def test_where_joint_actions_are_few_a_combination_that_no_component_hints_at_is
 def test_each_of_many_components_learns_its_own_best_choice():
     best = np.arange(12) % 4
     env = Rule(lambda x, action, t, rng: (0, (action == best).mean(), True), 1, 1, MultiDiscrete([4] * 12))
-    assert evaluate(VOQL(env, seed=0).learn(1000), env, 1).mean > 0.9
+    assert np.mean([evaluate(VOQL(env, seed=seed).learn(1000), env, 1).mean for seed in range(3)]) > 0.9
 
 
 @pytest.mark.parametrize("route", ROUTES)

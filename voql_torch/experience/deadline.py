@@ -52,7 +52,7 @@ def _same_transitions(store: Store, paid: Array) -> tuple[Array, Array]:
     if len(paid) < NEIGHBOURS or 2 * kind.max() < len(paid):
         return paid, kind
     rows = np.hstack([store.observations["row"][own] for own in (before[-NEIGHBOURS:], after[-NEIGHBOURS:])])
-    rows = (rows - rows.mean(0)) / (rows.std(0) + 1e-12)
+    rows = (rows - rows.mean(0, float)) / (rows.std(0, float) + 1e-12)
     distances = np.square(rows).sum(1) - 2 * rows @ rows.T
     distances[action[-NEIGHBOURS:, None] != action[-NEIGHBOURS:]] = np.inf
     np.fill_diagonal(distances, np.inf)

@@ -76,13 +76,18 @@ def test_a_champion_that_fails_from_a_few_starts_is_challenged_there_and_replace
         assert flawed(next(start for policy, start in league.played[before:] if policy is sound)) == 0
 
 
-@pytest.mark.parametrize(("lead", "wins"), [(0.03, False), (0.3, True)])
-def test_the_trunk_needs_a_clear_lead_to_take_over_from_the_backward_pass(lead, wins):
-    for from_trunk in (False, True):
-        league, better = League(steady(0.5)), steady(0.5 + lead)
-        league.play(league.planner.plan, 12)
-        league.deployment.champion.from_trunk, league.deployment.challenger = from_trunk, None
-        assert (better in league.play(better, 18)) == (wins or from_trunk)
+@pytest.mark.parametrize(("backward", "handed_over"), [(0.95, False), (0.7, True)])
+def test_the_trunk_takes_over_once_it_has_held_its_place_against_the_backward_pass(backward, handed_over):
+    poor, trunk = steady(0.65), steady(0.8)
+    league = League(poor)
+    deployment, planner = league.deployment, league.planner
+    deployment.candidate = lambda plan: Candidate(planner.plans, plan, plan is trunk)
+    league.play(poor, 30)
+    while league.play(trunk, 1) != [trunk]:
+        planner.plans += 1
+    assert deployment.merit(league.tally) == pytest.approx(0.8)
+    league.play(steady(backward), 60)
+    assert (deployment.merit(league.tally) == 0) == handed_over
 
 
 def test_with_noisy_returns_a_clearly_worse_policy_is_seldom_deployed():

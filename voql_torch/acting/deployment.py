@@ -50,22 +50,28 @@ class Trial(NamedTuple):
 
 
 class Deployment:
-    """`credit` is how many trials are due. A challenger that leads may borrow a few."""
+    """`credit` is how many trials are due. A challenger that leads may borrow a few.
+
+    `streak` counts the matches in a row that the trunk's policies have won.
+    """
 
     def __init__(self, planner: Planner) -> None:
         self.planner = planner
         self.champion: Candidate | None = None
         self.challenger: Candidate | None = None
-        self.credit, self.trials, self._challenged = 0.0, 0, -1
+        self.credit, self.trials, self.streak, self._challenged = 0.0, 0, 0, -1
         self._newest: Candidate | None = None
 
     def policy(self, tally: Tally) -> Policy:
         return (self._proven(tally) or self.newest()).policy
 
     def merit(self, tally: Tally) -> float:
-        """The share of the range of returns that a champion from a backward pass earns, or else 0."""
+        """The share of the range of returns that the champion earns, or 0 once the trunk keeps winning.
+
+        One win is not enough: it may have met a poor policy of a backward pass that has better ones.
+        """
         champion = self._proven(tally)
-        if champion is None or champion.from_trunk or (mean := champion.mean) is None:
+        if champion is None or self.streak > TURN or (mean := champion.mean) is None:
             return 0.0
         return (mean - tally.lowest_return) / tally.spread
 
@@ -129,12 +135,12 @@ class Deployment:
             return
         count, lead = len(leads), leads.mean()
         error = math.hypot(DOUBT * tally.spread, *(leads - lead)) / count
-        # The trunk's first win ends the backward pass for good, so it always needs the larger lead.
-        wary = 2 * count < len(champion.returns) or challenger.from_trunk > champion.from_trunk
-        if count > 1 and lead > error * (SURE if wary else SURE / 3):
-            self.crown(challenger)
+        if count > 1 and lead > error * (SURE if 2 * count < len(champion.returns) else SURE / 3):
+            self.crown(champion := challenger)
         elif lead <= CLEARLY * tally.spread * (self.planner.plans > challenger.plan):
             self.challenger = None  # A slight lead is worth following only until there is a newer plan.
+        if self.challenger is None:
+            self.streak = (self.streak + 1) * champion.from_trunk
 
     def crown(self, candidate: Candidate | None) -> None:
         """Deploys this policy untried, or else the newest, and ends the match."""
@@ -143,6 +149,7 @@ class Deployment:
     def forget(self, policy: Policy) -> None:
         """Drops the trials' records, and deploys this policy until the next plan."""
         self.crown(None)
+        self.streak = 0
         self._newest = Candidate(self.planner.plans, policy, self.planner.assumptions.from_trunk)
 
     def candidates(self) -> list[Candidate | None]:
@@ -153,10 +160,10 @@ class Deployment:
             c and vars(c) | {"policy": dict(c.policy.state_dict()), "returns": list(c.returns.items())}
             for c in self.candidates()
         ]
-        return {"candidates": candidates, "counts": [self.credit, self.trials, self._challenged]}
+        return {"candidates": candidates, "counts": [self.credit, self.trials, self.streak, self._challenged]}
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
-        self.credit, self.trials, *_, self._challenged = state["counts"]
+        self.credit, self.trials, self.streak, self._challenged = state["counts"]
         self.champion, self.challenger, self._newest = (
             c and Candidate(c["plan"], rebuild(c["policy"]), c["from_trunk"], dict(c["returns"]))
             for c in state["candidates"]

@@ -41,7 +41,7 @@ def _upgraded(learner: Learner, old: dict[str, Any]) -> dict[str, Any]:
     return {
         "store": store,
         "planner": planner,
-        "deployment": {"candidates": [candidate, None, candidate], "counts": [0.0, 0, -1]},
+        "deployment": {"candidates": [candidate, None, candidate], "counts": [0.0, 0, 0, -1]},
         "tally": {
             field.name: old["tally"][field.name] for field in fields(Tally) if field.name in old["tally"]
         },

@@ -13,8 +13,8 @@ LOOPS, SURPRISES, MANY_STEPS = 250, 6.0, 6000
 FIRST_SURPRISE = 0.3
 """The trunk reads the history once the surprises add up to this."""
 DOING_WELL = 0.6
-"""The backward pass stays in charge for as long as a policy of its own is deployed, and earns this share of
-the range of returns. The trunk's policy must then win the trials to take over."""
+"""The backward pass stays in charge while the deployed policy earns this share of the range of returns. The
+trunk's policies must then win several matches in a row to take over."""
 
 
 def fixed_choice(config: Config, problem: Problem) -> bool | None:

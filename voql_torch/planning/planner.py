@@ -50,8 +50,8 @@ class Standing(NamedTuple):
     recent_return: float = -np.inf
     regret: float = 1.0
     """How far that falls short of the best return, as a share of the range of returns."""
-    backward_merit: float = 0.0
-    """The share of that range that the deployed policy earns, if it came from a backward pass."""
+    merit: float = 0.0
+    """The share of that range that the deployed policy earns, or 0 once the trunk keeps winning."""
 
 
 class Planner:
@@ -240,7 +240,7 @@ class Planner:
             taught = shown.any() and (updates is not None or not replay.logged.all())
             kept = old.from_trunk or self.hidden_state
             ready = kept or taught or self.correction is not None or handover.trunk_is_ready(replay)
-            from_trunk = kept or (ready and standing.backward_merit < handover.DOING_WELL)
+            from_trunk = kept or (ready and standing.merit < handover.DOING_WELL)
         self.assumptions = replace(self.assumptions, from_trunk=bool(from_trunk))
 
         imagined = (

@@ -67,7 +67,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("one run in this process, which is printed and not kept").add_argument
     add("--try", dest="tried", metavar="NAME", help="a task, or a row's suite/task/method")
-    add("--seed", type=int, default=0, help="default: 0. The benchmark's own begin at 2,000")
+    add("--seed", type=int, default=0, help="default: 0. The benchmark's own begin at 9,000")
     add("--set", type=setting, nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="of Config")
     add("--steps", type=positive, help="a task's (default: its budget)")
     add("--every", type=positive, help="steps between a task's evaluations; it then goes on once solved")

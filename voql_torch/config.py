@@ -60,7 +60,7 @@ class Config:
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
     """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
     gap_weight: NonNegative | None = None
-    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.05 with a network, and otherwise 0."""
+    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.015 on the trunk, and 0 in a backward pass."""
     min_sigma: Positive = 0.005
     """α in the same."""
     borrowed_samples: NonNegative = 3.0

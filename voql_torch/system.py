@@ -9,6 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 WINDOWS = sys.platform == "win32"
+PROCESS_BYTES = 350e6
+"""What Python and torch take before there is any data."""
+MACHINE_SHARE = 0.75
+"""Of the machine's memory, a run may take this much by default."""
 
 
 def quoted(path: str | os.PathLike[str]) -> str:

@@ -1,6 +1,6 @@
 """Every row of the benchmark. A run is named suite/task/method/seed.
 
-VOQL's seeds begin at 2,000, and no choice may draw on them. The peers' begin at 100.
+VOQL's seeds begin at 9,000, and no choice may draw on them. The peers' begin at 100.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -13,7 +13,7 @@ from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 
 __all__ = ["OWN_SUITES", "PEER_SUITES", "ROWS", "Row", "label", "schedule"]
 
-FIRST_SEED, FIRST_PEER_SEED = 2000, 100
+FIRST_SEED, FIRST_PEER_SEED = 9000, 100
 FIRST_SEEDS_BY = 100
 """Every row has had its first seed before any row's later seeds take it past this many seconds."""
 SECONDS_A_STEP = 1.5e-3
@@ -172,7 +172,9 @@ def _parts() -> Iterator[Row]:
     for settings, name in defaults + ABLATIONS:
         # One evaluation may meet a poor plan, so a run's figure is the mean of three.
         marks = [round(share * ablation_steps(name)) for share in (0.7, 0.85, 1)]
-        yield _at_marks("ablations", name, 3, marks, settings)
+        # MountainCar's policies differ by a few steps, which takes more seeds to tell.
+        seeds = 8 if name == "MountainCar" and "trial_every" not in settings else 3
+        yield _at_marks("ablations", name, seeds, marks, settings)
 
 
 PEERS = ("ppo", "dqn")

@@ -7,9 +7,9 @@ import toy_tasks
 from gymnasium.spaces import Box, MultiDiscrete, Tuple
 
 from voql_torch import VOQL
-from voql_torch.descent.targets import NOVELTY_DISCOUNT, Sampler, lambda_returns
+from voql_torch.descent.targets import Sampler, lambda_returns
 from voql_torch.experience.replay import Replay
-from voql_torch.experience.returns import ValueRange
+from voql_torch.experience.returns import SHORTEST_TASK, ValueRange
 from voql_torch.features.action_values import TERMS
 from voql_torch.features.trunks import OUTPUT_SCALE, Output
 
@@ -45,7 +45,7 @@ def test_masks_hold_in_the_trunks_targets(mask, value, novelty):
     outputs = [[0.5, 0.2, 0.8], [0.35, 0.1, 0.6], [0, 0, 0]]
     targets = targets_of(toy_tasks.Sampler(), outputs, [0, 0], mask, ValueRange(1, 0, 1))
     assert targets[:, Output.VALUE].tolist() == pytest.approx([0.25 + 0.5 * value, 0.5])
-    expected = (1 - NOVELTY_DISCOUNT) * 3 + NOVELTY_DISCOUNT * novelty
+    expected = (3 + (SHORTEST_TASK - 1) * novelty) / SHORTEST_TASK
     assert targets[0, Output.NOVELTY] == pytest.approx(expected, rel=1e-4)
     assert targets[:, Output.ERROR] == pytest.approx(abs(targets[:, Output.VALUE] - 0.2), abs=1e-6)
 

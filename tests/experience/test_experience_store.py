@@ -6,10 +6,10 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from voql_torch.experience.hashing import row_hash
 from voql_torch.experience.store import Store
 from voql_torch.features.table import TableIndex
 from voql_torch.spaces.components import Components
+from voql_torch.spaces.hashing import row_hash
 
 TWO = Components((2,))
 

@@ -168,8 +168,8 @@ def test_real_and_masked_finite_actions_towards_a_goal(tmp_path):
 
 
 def test_the_heads_of_a_backward_pass_on_a_trunk_of_ones_own(tmp_path):
-    trunk = torch.nn.Sequential(torch.nn.Linear(1, 8), torch.nn.Tanh())
-    check(lambda: Walk(real=True), small(trust=0, history=False), tmp_path, trunk=trunk)
+    trunk = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.Tanh())
+    check(lambda: gym.make("CartPole-v1"), small(trust=0, history=False), tmp_path, trunk=trunk)
 
 
 def test_saved_normalisation_is_built_in(tmp_path):

@@ -7,9 +7,9 @@ from gymnasium import spaces
 onnx, runtime = pytest.importorskip("onnx"), pytest.importorskip("onnxruntime")
 
 from voql_torch.environments.normalisation import NormalisingEncoder  # noqa: E402
-from voql_torch.experience.hashing import key_of  # noqa: E402
 from voql_torch.export import hashing, observations  # noqa: E402
 from voql_torch.export.graph import IR_VERSION, OPSET, Graph  # noqa: E402
+from voql_torch.spaces.hashing import key_of  # noqa: E402
 from voql_torch.spaces.observations import SpaceEncoder, leaves, pick  # noqa: E402
 
 

@@ -64,10 +64,10 @@ def test_a_retired_setting_is_refused():
 
 def test_first_seeds_and_cheap_rows_go_first():
     names = list(schedule(["robots"]))
-    assert names[0] == "robots/15 bits/default/2000"
-    assert names.index("robots/FetchPush/default/2000") < names.index("robots/Arm-20/default/2001")
-    assert [name[-4:] for name in names if "Putt" in name] == ["2000", "2001", "2002"]
-    assert {seed for _, seed in schedule(["robots"], seeds=2).values()} == {2000, 2001}
+    assert names[0] == "robots/15 bits/default/9000"
+    assert names.index("robots/FetchPush/default/9000") < names.index("robots/Arm-20/default/9001")
+    assert [name[-4:] for name in names if "Putt" in name] == ["9000", "9001", "9002"]
+    assert {seed for _, seed in schedule(["robots"], seeds=2).values()} == {9000, 9001}
 
 
 def test_a_run_stops_once_it_has_solved_the_cliff_and_is_kept_with_its_commit(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ import numpy as np
 
 from voql_torch.acting.policy import Policy
 from voql_torch.acting.tally import Tally
-from voql_torch.experience.returns import CLEARLY
+from voql_torch.experience.thresholds import CLEARLY
 from voql_torch.planning.plan import Plan
 from voql_torch.planning.planner import Planner
 
@@ -21,7 +21,8 @@ STARTS = 32
 """A champion's record holds its returns from this many starts, and a match lasts no longer."""
 TURN = 3
 """One trial in this many is the champion's, from a new start, so that its luck wears off. While the backward
-pass is in charge, one plan in as many sends the trunk's policy to challenge."""
+pass is in charge, one plan in as many sends the trunk's policy to challenge, which must win more matches than
+this in a row. A challenger that leads may borrow as many trials."""
 DOUBT = 0.1
 """Before a match, returns are taken to differ by chance by this share of their range."""
 SURE = 2.0

@@ -242,9 +242,7 @@ class Learner:
             planner.keep(*steps_to_keep(self.store, self.capacity, shown, rng))
             tally.forgotten += size - len(self.store.steps)
         merit = self.deployment.merit(tally)
-        planner.replan(
-            Standing(episode - tally.first_episode, tally.recent_return, tally.regret, merit), updates
-        )
+        planner.replan(Standing(episode - tally.first_episode, tally.recent_return, merit), updates)
         if old.assumptions.table and not planner.assumptions.table and old.assumptions.pairs:
             self.deployment.crown(replace(self.deployment.candidate(old), plan=planner.plans - 1))
 

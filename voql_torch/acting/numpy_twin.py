@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from voql_torch.acting.policy import Policy
 from voql_torch.core.backward import VALUE_HEADS
 from voql_torch.experience.store import Array
-from voql_torch.features.action_values import MEANS, ORDERS
 from voql_torch.features.history import FADING, GAIN, LIMIT
 from voql_torch.features.inputs import GOAL_GAIN, SHARPNESS
 from voql_torch.features.neural import NeuralFeatures
@@ -200,9 +199,8 @@ class Twin:
         basis = np.zeros(1 + sum(self.components.sizes))
         np.subtract.at(basis, places, self.actions.shares)
         basis[places[:, 0] + action[:finite].astype(int)] += 1
-        basis = np.append(basis, (np.cos(ORDERS * np.arccos(action[finite:, None])) - MEANS) / ORDERS) / len(
-            action
-        )
+        terms = np.cos(self.actions.orders * np.arccos(action[finite:, None])) - self.actions.means
+        basis = np.append(basis, terms / self.actions.orders) / len(action)
         basis[0] = 1
         return basis.astype(np.float32) @ self.history.actions
 

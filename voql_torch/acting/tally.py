@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-RECENT_TRIALS = 10
-
 
 @dataclass
 class Tally:
@@ -21,7 +19,7 @@ class Tally:
     lowest_return: float = math.inf
     highest_return: float = -math.inf
     recent_returns: list[float] = field(default_factory=list)
-    """Of the last few trials or, without trials, episodes."""
+    """Of the last √t trials or, without trials, episodes."""
 
     @property
     def spread(self) -> float:
@@ -32,11 +30,6 @@ class Tally:
     def recent_return(self) -> float:
         return float(np.mean(self.recent_returns)) if self.recent_returns else -math.inf
 
-    @property
-    def regret(self) -> float:
-        """How far the recent returns fall short of the best, as a share of the range of returns."""
-        return min((self.highest_return - self.recent_return) / self.spread, 1.0) if self.spread else 1.0
-
     def add(self, total: float, judged: bool) -> None:
         """Takes an episode's return. `judged` says that it shows how well the agent does."""
         self.lowest_return, self.highest_return = (
@@ -44,4 +37,4 @@ class Tally:
             max(self.highest_return, total),
         )
         if judged:
-            self.recent_returns = [*self.recent_returns[1 - RECENT_TRIALS :], total]
+            self.recent_returns = [*self.recent_returns, total][-max(1, math.isqrt(self.episodes)) :]

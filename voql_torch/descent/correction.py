@@ -12,7 +12,7 @@ from voql_torch.descent.novelty import SAMPLE
 from voql_torch.descent.targets import Sampler
 from voql_torch.descent.trainer import trunk_sigma
 from voql_torch.experience.replay import BLOCK
-from voql_torch.experience.returns import RECENT_EPISODES
+from voql_torch.experience.thresholds import RECENT
 from voql_torch.features.trunks import Output
 
 ITERATIONS = 12
@@ -78,7 +78,7 @@ def correct(config: Config, sampler: Sampler, rng: np.random.Generator) -> Corre
 def _tail(sampler: Sampler) -> float:
     """The mean, over recent episodes, of the discounted value that was left when the time limit cut them."""
     replay, features, units = sampler.replay, sampler.features, sampler.units
-    last = replay.episodes.last[-RECENT_EPISODES:]
+    last = replay.episodes.last[-RECENT:]
     if not len(last):
         return 0.0
     rows = sampler.tensor(replay.store.observations["row"][replay.next_observation[last]])

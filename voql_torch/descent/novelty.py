@@ -14,10 +14,12 @@ from voql_torch.features.trunks import Output
 
 SAMPLE = 4096
 """With pooled levels, a network's oracle and its heads are each fitted on at most this many decisions."""
-RIDGE, MOST_NOVEL = 0.1, 10.0
+CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
+"""On the trunk, the bonuses are its novelty value times these, times β_1 and β_2, times the novelty
+weight."""
 
-FitOracle = Callable[[Tensor, Tensor, float, Callable[[], Tensor]], Callable[[Tensor], Tensor]]
-"""From features, their weights, a ridge and a source of regression targets, to the width at any features."""
+FitOracle = Callable[[Tensor, Tensor, Callable[[], Tensor]], Callable[[Tensor], Tensor]]
+"""From features, their weights and a source of regression targets, to the width at any features."""
 
 
 class Novelty:
@@ -45,9 +47,7 @@ class Novelty:
             return last_layer @ features.trunk.readout_matrix()[Output.VALUE, 0]
 
         found = self._features(distinct)
-        self._width = fit(
-            found, torch.as_tensor(counts, dtype=torch.float64, device=found.device), RIDGE, values
-        )
+        self._width = fit(found, torch.as_tensor(counts, dtype=torch.float64, device=found.device), values)
         self._known = np.full(len(self.rows), np.nan, np.float32)
         self._known[distinct] = self._width(found).cpu().numpy()
         self._mean = max(float(self._known[seen].mean()), 1e-12)
@@ -55,7 +55,7 @@ class Novelty:
     def __call__(self, observations: Array) -> Array:
         if len(new := np.unique(observations[np.isnan(self._known[observations])])):
             self._known[new] = self._width(self._features(new)).cpu().numpy()
-        return np.minimum((self._known[observations] / self._mean) ** 2, MOST_NOVEL)
+        return (self._known[observations] / self._mean) ** 2
 
     def _rows(self, observations: Array) -> Tensor:
         return torch.as_tensor(self.rows[observations], device=self.features.sketch.centre.device)

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
+from voql_torch.experience.thresholds import CLEARLY
 from voql_torch.features.inputs import Parts
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output, Trunk
 
 WEIGHT_DECAY = 0.01
-MARGIN, REAL_MARGIN = 0.03, 0.15
-"""A choice that a good demonstration did not make is held this far below the one that it made. A real
-component's margin is reached only at half its range from there."""
+MARGIN = 0.15
+"""A finite choice that a good demonstration did not make is held clearly below the one that it made. A real
+component's margin grows to this at half its range from there."""
 
 Moments = list[list[Tensor]]
 """Adam's means, squares and step counts, each with an entry for every trained parameter."""
@@ -69,7 +70,7 @@ def pessimism(features: NeuralFeatures, coefficients: Tensor, actions: Tensor) -
     values, finite = features.action_values(coefficients), len(features.action_values.places)
     distance = (features.action_values.codes - actions[..., None]).abs()
     taken = values.gather(2, distance.argmin(2, keepdim=True))
-    margins = values.new_tensor([MARGIN] * finite + [REAL_MARGIN] * (values.shape[1] - finite))
+    margins = values.new_tensor([CLEARLY] * finite + [MARGIN] * (values.shape[1] - finite))
     excess = (values + margins[:, None] * distance.clamp(max=1) - taken).relu().square()
     return (excess[:, :finite].sum() + excess[:, finite:].amax(2).sum()) / values.shape[1]
 

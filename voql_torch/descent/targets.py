@@ -7,18 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from voql_torch.descent.novelty import Novelty
+from voql_torch.descent.novelty import CURIOSITY, Novelty
 from voql_torch.experience.goals import RELABELLED_TRACE, Hindsight
 from voql_torch.experience.replay import BLOCK, FAVOURED, Replay
-from voql_torch.experience.returns import ValueRange
+from voql_torch.experience.returns import SHORTEST_TASK, ValueRange
 from voql_torch.experience.store import Array
 from voql_torch.features.inputs import Parts, chunk_rows
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output
-
-TIE_BREAK = 0.05
-"""The novelty value follows the policy that is greedy on the Q-value plus this times the novelty value."""
-NOVELTY_DISCOUNT = 0.95
 
 
 class Blocks(NamedTuple):
@@ -119,13 +115,14 @@ class Sampler:
         discount = ~terminated * self.discount ** (replay.length[flat] / replay.hold)
         # In these units an episode's end is worth −offset.
         reward = (reward - (1 - discount) * units.offset) / (units.span or 1)
-        bonus = np.zeros(rows.size)
+        # Novelty looks as far ahead as the shortest task, whatever the reward's discount.
+        bonus, fading = np.zeros(rows.size), 1 - 1 / SHORTEST_TASK
         if novelty is not None:
-            bonus = (1 - NOVELTY_DISCOUNT) * novelty(replay.next_observation[flat]) * fresh
+            bonus = (1 - fading) * novelty(replay.next_observation[flat]) * fresh
         returns = lambda_returns(
             np.stack([reward, bonus], 1).reshape(*rows.shape, 2),
             following.reshape(*rows.shape, 2),
-            np.stack([discount, ~terminated * NOVELTY_DISCOUNT], 1).reshape(*rows.shape, 2),
+            np.stack([discount, ~terminated * fading], 1).reshape(*rows.shape, 2),
             traces.reshape(*rows.shape, 1),
         ).reshape(-1, 2)
         targets = np.column_stack([returns, np.abs(returns[:, 0] - estimates[:, Output.VALUE])])
@@ -145,12 +142,12 @@ class Sampler:
         return torch.as_tensor(array, device=self.features.sketch.centre.device)
 
     def state_values(self, coefficients: Tensor, masks: Array) -> Array:
-        """The best Q-value, and the novelty value of an action that nearly has it, (n, 2)."""
+        """The best Q-value, and the novelty value of the action that a curious agent takes, (n, 2)."""
         value, novelty = self.features.action_values(coefficients[:, : Output.ERROR]).unbind(1)
         if len(self.replay.store.masks) > 1 or not self.replay.store.masks["allowed"].all():
             allowed = self.tensor(self.replay.store.masks["allowed"][masks]).view(value.shape)
             value = value.masked_fill(~allowed, -torch.inf)
-        explored = torch.add(value, novelty, alpha=TIE_BREAK).max(2, keepdim=True).indices
+        explored = torch.add(value, novelty, alpha=CURIOSITY).max(2, keepdim=True).indices
         best = value.amax(2).mean(1).clamp(self.units.floor, self.units.cap)
         return torch.stack([best, novelty.gather(2, explored).mean((1, 2)).clamp(min=0)], 1).cpu().numpy()
 

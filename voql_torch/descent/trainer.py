@@ -14,17 +14,11 @@ from voql_torch.features.trunks import HIDDEN, Output
 
 ROUND = 16
 """The targets are recomputed after this many gradient steps. There is no target network."""
-ANNEAL = 1.5
-"""The learning rate falls to 0 over the last 1/1.5 of the gradient steps before each plan."""
-FORGOTTEN = 0.1
-"""This share of the samples is shown without its history, so that the trunk uses that only where it helps."""
 RECALL_DECAY = 0.2
 """While the observations explain the rewards, the weights that read the history keep only what helps
 often."""
-BALANCE = 30.0
-"""The Q-value's loss is weighted up by at most this, while the novelty value's errors are the larger."""
-EARLY_DECISIONS, EARLY_BOOST = 16_000, 3.0
-"""Before this many decisions the trunk replays more, up to that many times as much."""
+EARLY_DECISIONS = 16_000
+"""Until there are this many decisions, each is replayed more: by the square root of how far off that is."""
 ALPHA = 0.015
 """α, the floor of σ̄ for a trunk, and its default `gap_weight`."""
 LOUDEST = 30.0
@@ -42,7 +36,7 @@ def updates_due(config: Config, sampler: Sampler, steps: int, ready: bool) -> in
 
     A trunk that is twice as wide serves tasks that need more replay, and takes four times the samples.
     """
-    early, batch = min((EARLY_DECISIONS / len(sampler.replay)) ** 0.5, EARLY_BOOST), batch_size(sampler)
+    early, batch = (EARLY_DECISIONS / len(sampler.replay)) ** 0.5, batch_size(sampler)
     boost = max(early, (batch / HIDDEN) ** 2) if ready else 0.5
     updates = int(np.ceil(config.replay_ratio * boost * steps / batch))
     return updates if config.trunk_steps is None else min(updates, config.trunk_steps)
@@ -51,12 +45,15 @@ def updates_due(config: Config, sampler: Sampler, steps: int, ready: bool) -> in
 def train(
     config: Config, sampler: Sampler, novelty: Novelty, moments: Moments, steps: int, rng: np.random.Generator
 ) -> float:
-    """Takes this many gradient steps on the sampler's trunk, in place, and returns the last loss."""
+    """Takes this many gradient steps on the sampler's trunk, in place, and returns the last loss.
+
+    The learning rate falls to 0 along the way, so that the plan is made from weights that have settled.
+    """
     batch, recall_decay = batch_size(sampler), RECALL_DECAY * (sampler.replay.surprises < 1)
     for done in range(0, steps, ROUND):
         size = min(ROUND, steps - done) * batch
-        examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), novelty, rng)
-        rate = config.learning_rate * (HIDDEN / batch) ** 0.5 * min(1, ANNEAL * (1 - done / steps))
+        examples = _examples(config, sampler, sampler.draw(size // BLOCK, rng, novelty), novelty)
+        rate = config.learning_rate * (HIDDEN / batch * (1 - done / steps)) ** 0.5
         batches = sampler.tensor(rng.permutation(size)).view(-1, batch)
         loss = descend(sampler.features, moments, examples, batches, rate, recall_decay)
     return float(loss)
@@ -78,22 +75,18 @@ def trunk_sigma(config: Config, replay: Replay, estimates: Array) -> Array:
     return sigma.clamp(max=alpha * max(1, LOUDEST * replay.unusual_share)).numpy()
 
 
-def _examples(
-    config: Config, sampler: Sampler, blocks: Blocks, novelty: Novelty, rng: np.random.Generator
-) -> Examples:
+def _examples(config: Config, sampler: Sampler, blocks: Blocks, novelty: Novelty) -> Examples:
     weights = np.repeat(blocks.weights[:, None], len(Output), 1)
     sigma = trunk_sigma(config, sampler.replay, blocks.estimates).astype(float)
     # Noise errs both ways. As far as the loud samples' errors have one sign, they are not noise.
     loud = sigma * (blocks.targets - blocks.estimates)[:, Output.VALUE]
     precision = sigma ** (2 * (loud.sum() / (np.abs(loud).sum() + 1e-30)) ** 2 - 2)
-    sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0)) + 1e-9
-    balance = np.clip(sizes[Output.NOVELTY] / sizes[Output.VALUE], 1, BALANCE)
+    # The outputs share the trunk, and the novelty value's larger errors must not drown the Q-value's.
+    sizes = np.sqrt(np.square(blocks.targets - blocks.estimates).mean(0))
+    balance = max(1, sizes[Output.NOVELTY] / max(sizes[Output.VALUE], ALPHA))
     weights[:, Output.VALUE] *= balance * precision / precision.mean()
     weights[:, Output.NOVELTY] *= novelty.weight**2
-    history = blocks.history
-    if history is not None:
-        history = history * sampler.tensor(rng.random((len(history), 1)) >= FORGOTTEN)
     action = sampler.replay.action[blocks.rows].reshape(len(weights), -1)
     targets, weighted, taken = (sampler.tensor(array).float() for array in (blocks.targets, weights, action))
     shown = sampler.tensor(blocks.demonstrated) if blocks.demonstrated.any() else None
-    return Examples(blocks.parts, history, blocks.basis, targets, weighted, taken, shown)
+    return Examples(blocks.parts, blocks.history, blocks.basis, targets, weighted, taken, shown)

@@ -8,11 +8,7 @@ network the discount stands in for it.
 import numpy as np
 
 from voql_torch.experience.store import Array, Store
-
-UNEXPLAINED = 0.1
-"""The decay must leave at most this share of the variance among the rewards of one transition."""
-NEIGHBOURS = 64
-"""Where no rewarded transition recurs, each of this many is compared with the one that is most like it."""
+from voql_torch.experience.thresholds import MANY, RECENT
 
 
 def find_decay(store: Store, size: int) -> float:
@@ -39,22 +35,25 @@ def find_decay(store: Store, size: int) -> float:
     if not 0 < decay * level.max() < 1:
         return 0.0
     left = reward - mean_reward * (1 - decay * level) / (1 - decay * mean_level)
-    return decay if left @ left <= UNEXPLAINED * (change @ change) else 0.0
+    return decay if left @ left <= MANY * (change @ change) else 0.0
 
 
 def _same_transitions(store: Store, paid: Array) -> tuple[Array, Array]:
-    """Some of these steps, and a number that those of one transition share."""
+    """Some of these steps, and a number that those of one transition share.
+
+    Where few transitions recur, each recent one is paired with the one that is most like it.
+    """
     steps = store.steps
     before, after, action = (steps[name][paid] for name in ("observation", "next_observation", "action"))
     action = action.astype(int) if action.ndim == 1 else np.zeros(len(paid), int)
     made = (before.astype(int) * len(store.observations) + after) * (action.max() + 1) + action
     kind = np.unique(made, return_inverse=True)[1]
-    if len(paid) < NEIGHBOURS or 2 * kind.max() < len(paid):
+    if len(paid) < RECENT or 2 * kind.max() < len(paid):
         return paid, kind
-    rows = np.hstack([store.observations["row"][own] for own in (before[-NEIGHBOURS:], after[-NEIGHBOURS:])])
+    rows = np.hstack([store.observations["row"][own] for own in (before[-RECENT:], after[-RECENT:])])
     rows = (rows - rows.mean(0, float)) / (rows.std(0, float) + 1e-12)
     distances = np.square(rows).sum(1) - 2 * rows @ rows.T
-    distances[action[-NEIGHBOURS:, None] != action[-NEIGHBOURS:]] = np.inf
+    distances[action[-RECENT:, None] != action[-RECENT:]] = np.inf
     np.fill_diagonal(distances, np.inf)
     (own,) = np.nonzero(np.isfinite(distances.min(1)))
-    return paid[-NEIGHBOURS:][np.append(own, distances.argmin(1)[own])], np.tile(np.arange(len(own)), 2)
+    return paid[-RECENT:][np.append(own, distances.argmin(1)[own])], np.tile(np.arange(len(own)), 2)

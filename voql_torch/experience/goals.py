@@ -7,14 +7,13 @@ import numpy as np
 
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.store import Array
+from voql_torch.experience.thresholds import CLEARLY
 from voql_torch.spaces.layout import Layout
 
 RELABELLED = 0.8
 """This share of the replayed blocks takes another goal."""
 RELABELLED_TRACE = 0.6
 """λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
-RESOLUTION = 0.01
-"""Achieved goals count as the same within this share of their spread."""
 
 GoalReward = Callable[[Array, Array, Array], Array]
 """From n achieved and desired goals, as parts of rows, and the steps' `info` columns, to n rewards."""
@@ -46,7 +45,7 @@ class Hindsight:
         ends = (rewards[ended] > highest).any() and not ended.all()
         self.ends_above = (highest + rewards[ended & (rewards > highest)].min()) / 2 if ends else np.inf
         self._after = self.achieved[replay.next_observation].astype(float)
-        self._resolution = RESOLUTION * (self._after.std(0).max() if len(replay) else 0) + 1e-12
+        self._resolution = CLEARLY * (self._after.std(0).max() if len(replay) else 0) + 1e-12
         self.moved = np.abs(self._after - self.achieved[replay.observation]).max(1) > self._resolution
         self._moves = np.append(0, self.moved.cumsum())
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
+from voql_torch.experience.thresholds import MANY
 
-SURE, LEFT = 6.0, 0.75
-"""The past must leave this many standard deviations less variance than it leaves of shuffled outcomes, and at
-most this share of that."""
+SURE = 6.0
+"""The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
 
 
 def past_matters(replay: Replay) -> bool:
@@ -29,10 +29,10 @@ def past_matters(replay: Replay) -> bool:
         for context in _contexts(replay):
             split = _numbered(groups, context[rows])
             free, left = len(rows) - split.max() - 1, _residual(values, split)
-            if free >= BLOCK and left < LEFT * chance * free:
+            if free >= BLOCK and left < (1 - MANY) * chance * free:
                 shuffles = (np.argsort(groups + rng.random(len(rows))) for _ in range(2 * BLOCK))
                 by_chance = np.array([_residual(values[order], split) for order in shuffles])
-                if left < min(LEFT * by_chance.mean(), by_chance.mean() - SURE * by_chance.std()):
+                if left < min((1 - MANY) * by_chance.mean(), by_chance.mean() - SURE * by_chance.std()):
                     return True
     return False
 

@@ -11,9 +11,7 @@ import numpy as np
 from voql_torch.experience.replay import Replay
 from voql_torch.experience.returns import BEST_EPISODES
 from voql_torch.experience.store import Array
-
-USEFUL = 0.25
-"""If more than this share of all repeats paid or had another outcome, none is penalised."""
+from voql_torch.experience.thresholds import MANY
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def useful_repeats(replay: Replay) -> Array | None:
     """The rows whose observation and action are exempt from the penalty, or None if all are.
 
     A pair is exempt once a loop through it has paid more than the lowest reward would, or once repeating it
-    has led somewhere else in one of the best episodes.
+    has led somewhere else in one of the best episodes. All are if many repeats paid or had another outcome.
     """
     order = np.argsort(replay.pairs, kind="stable")
     again = (np.diff(replay.pairs[order]) == 0) & (np.diff(replay.run[order]) == 0)
@@ -58,7 +56,7 @@ def useful_repeats(replay: Replay) -> Array | None:
     paid = above[later] - above[earlier] > 1e-9 * above[-1]
     differed = replay.next_observation[earlier] != replay.next_observation[later]
     differed |= replay.paid[later] > replay.paid[earlier]
-    if (paid | differed).sum() > USEFUL * len(later):
+    if (paid | differed).sum() > MANY * len(later):
         return None
     episodes = replay.episodes
     best = episodes.best(BEST_EPISODES)

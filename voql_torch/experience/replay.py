@@ -7,17 +7,15 @@ import numpy as np
 
 from voql_torch.experience.deadline import find_decay
 from voql_torch.experience.store import Array, Store
+from voql_torch.experience.thresholds import RARE
 
 BLOCK = 16
 """Samples are runs of this many consecutive decisions, over which λ-returns are taken."""
 FAVOURED = 1 / 8
 """This share of a sample's blocks is among the newest, and the same share leads up to a rare reward."""
-RARITY = 0.7
-"""Rare observations are replayed more: a step whose observation was seen n times has the priority n^−0.7."""
-RARE = 0.02
-"""Rewards above the usual one are rare while fewer than this share of the decisions get one."""
-MANY_REWARDS = 200
-"""With this many rare rewards, half of the bias from favouring them is weighted back."""
+MANY_REWARDS = 500
+"""With this many rewards, half of the help in finding and learning them is withdrawn: the weight of novelty,
+and the bias from favouring rare ones."""
 
 
 class Episodes(NamedTuple):
@@ -139,9 +137,12 @@ class Replay:
         return float(np.square(rewards - means[self.pairs]).sum())
 
     def priorities(self, kinds: Array | None = None) -> Array:
-        """The cumulative priority of the rows. `kinds` numbers what counts as the same observation."""
+        """The cumulative priority of the rows: 1/√visits, so that rare observations are replayed more.
+
+        `kinds` numbers what counts as the same observation.
+        """
         kinds = self.observation if kinds is None else kinds
-        return np.cumsum(self.length * np.bincount(kinds)[kinds] ** -RARITY)
+        return np.cumsum(self.length / np.sqrt(np.bincount(kinds)[kinds]))
 
     def blocks(
         self, count: int, recent: int, priorities: Array, rng: np.random.Generator

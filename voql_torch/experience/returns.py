@@ -6,16 +6,11 @@ import numpy as np
 
 from voql_torch.experience.replay import BLOCK, Replay
 from voql_torch.experience.store import Array
+from voql_torch.experience.thresholds import CLEARLY, MANY, RECENT
 
 SHORTEST_TASK, LONGEST_TASK = 30, 100
 BEST_EPISODES = 3
 """What is read off the best episodes is read off this many."""
-CLEARLY = 0.02
-"""A return is clearly lower than another if they differ by this share of the range of returns."""
-MISRANKED = 0.3
-"""A discount is too short if it prefers this share of the clearly worse episodes, and a few at least, to the
-best."""
-RECENT_EPISODES = 100
 ALIKE = 0.1
 """Two starts are alike if their distance is below this share of the usual one between observations."""
 
@@ -112,15 +107,16 @@ def task_length(replay: Replay) -> float:
 def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
     """This discount or, if it ranks the episodes otherwise than their returns do, one that does not.
 
-    The best episodes are compared with the recent ones that are clearly worse. Where the time limit ended
-    either, the two must have begun alike, since the start decides when its rewards come. Patience costs an
-    `exact` class nothing, so there one misranked episode is evidence enough.
+    The best episodes are compared with the recent ones that are clearly worse, and a discount is too short
+    if it prefers many of those. Where the time limit ended either, the two must have begun alike, since the
+    start decides when its rewards come. Patience costs an `exact` class nothing, so there one misranked
+    episode is evidence enough.
     """
     episodes = replay.episodes
     rewards, enough = (replay.paid, 1) if exact else (replay.reward, BEST_EPISODES)
     if not len(episodes.first):
         return discount
-    returns, recent = episodes.returns, np.arange(len(episodes.first))[-RECENT_EPISODES:]
+    returns, recent = episodes.returns, np.arange(len(episodes.first))[-RECENT:]
     margin, best = CLEARLY * np.ptp(returns), episodes.best(BEST_EPISODES)
     best = best[returns[best] >= returns.max() - margin]
     rivals = returns[recent] < returns[best, None] - margin
@@ -134,7 +130,7 @@ def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
         values = np.bincount(replay.run, rewards * (1 - shorter) ** (replay.level / replay.hold))
         values = values[replay.run[episodes.first]]
         wrong = rivals & (values[recent] > values[best, None])
-        if wrong.any(0).sum() < enough or wrong.sum() <= MISRANKED * rivals.sum():
+        if wrong.any(0).sum() < enough or wrong.sum() <= MANY * rivals.sum():
             break
         shorter /= 2
     # Where it had to rise, it rises once more, so that the preference outweighs the errors of the fit.
@@ -143,7 +139,7 @@ def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
 
 def _alike(replay: Replay, some: Array, others: Array) -> Array:
     rows = replay.store.observations["row"]
-    spread = rows[:: 1 + len(rows) // RECENT_EPISODES].astype(np.float32).std(0) + 1e-12
+    spread = rows[:: 1 + len(rows) // RECENT].astype(np.float32).std(0) + 1e-12
     left, right = (rows[replay.observation[first]] / spread for first in (some, others))
     return np.array([np.square(right - row).mean(1) <= 2 * ALIKE**2 for row in left])
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from voql_torch.experience.hashing import key_of
 from voql_torch.spaces.components import Components
+from voql_torch.spaces.hashing import key_of
 
 Array = NDArray[Any]
 _LARGE = 2**26

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from voql_torch.experience.hashing import MULTIPLIERS, STRIDE
 from voql_torch.experience.store import Array
 from voql_torch.export.graph import Value
+from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE
 
 _HALF = 2**32
 

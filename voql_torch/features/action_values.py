@@ -4,7 +4,6 @@ Q is linear in K coefficients of the state: V, one for each choice of a finite c
 polynomials for each real one. So the heads stay least squares, and each component is maximised alone.
 """
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,8 +12,6 @@ from voql_torch.spaces.components import POINTS, Components
 TERMS = 8
 """A real component's advantage is a polynomial of this degree. Term k is scaled by 1/k, so it starts
 coarse."""
-ORDERS = np.arange(1.0, TERMS + 1)
-MEANS = np.array([0 if k % 2 else 1 / (1 - k**2) for k in ORDERS])
 
 
 class ActionValues(nn.Module):
@@ -25,6 +22,8 @@ class ActionValues(nn.Module):
         codes: (P, M), the entry that each choice has in an action's code.
     """
 
+    orders: Tensor
+    means: Tensor
     places: Tensor
     shares: Tensor
     terms: Tensor
@@ -37,10 +36,13 @@ class ActionValues(nn.Module):
         self.finite = 1 + sum(components.sizes)
         self.size = self.finite + TERMS * components.real
         own, points = choices.minimum(sizes - 1), choices.clamp(max=POINTS - 1) * (2 / (POINTS - 1)) - 1
+        orders = torch.arange(1.0, TERMS + 1)
+        self.register_buffer("orders", orders, persistent=False)
+        self.register_buffer("means", torch.where(orders % 2 == 0, 1 / (1 - orders**2), 0), persistent=False)
         buffers = {
             "places": 1 + sizes.cumsum(0) - sizes + own,
             "shares": (choices < sizes) / sizes,
-            "terms": _polynomials(points).T.contiguous(),
+            "terms": self._polynomials(points).T.contiguous(),
             "codes": torch.cat([own.float(), points.expand(components.real, -1)]),
         }
         for name, buffer in buffers.items():
@@ -64,12 +66,12 @@ class ActionValues(nn.Module):
         finite = finite.expand(actions.shape[0], -1).scatter_add(
             1, taken, torch.ones_like(taken, dtype=finite.dtype)
         )
-        basis = torch.cat([finite, _polynomials(actions[:, count:].float()).flatten(1)], 1) / len(self.codes)
+        basis = torch.cat([finite, self._polynomials(actions[:, count:].float()).flatten(1)], 1) / len(
+            self.codes
+        )
         basis[:, 0] = 1
         return basis
 
-
-def _polynomials(values: Tensor) -> Tensor:
-    """(…) -> (…, TERMS), each with a mean of 0 over [−1, 1]."""
-    k, means = values.new_tensor(ORDERS.tolist()), values.new_tensor(MEANS.tolist())
-    return (torch.cos(k * values.clamp(-1, 1).acos()[..., None]) - means) / k
+    def _polynomials(self, values: Tensor) -> Tensor:
+        """(…) -> (…, TERMS), each with a mean of 0 over [−1, 1]."""
+        return (torch.cos(self.orders * values.clamp(-1, 1).acos()[..., None]) - self.means) / self.orders

@@ -6,13 +6,10 @@ from torch.nn.functional import normalize
 
 _WAVES_PER_FEATURE = 4
 _NEIGHBOURS = 3.3
-_DISTANCE_SAMPLE = 256
-_EVEN_DIMENSIONS = 32
-NOVELTY_FREQUENCY = 2.0
 
 
 class Fourier(nn.Module):
-    """Two sets of features of length 1: smooth ones for the heads, and sharper ones to measure novelty.
+    """Two sets of features of length 1: fitted ones for the heads, and fixed ones to measure novelty.
 
     The heads' are the principal components, on the data, of four times as many waves: nearly as accurate as
     all of those, at no cost to the backward pass.
@@ -33,16 +30,16 @@ class Fourier(nn.Module):
         self.register_buffer("phases", torch.tensor([0, torch.pi / 2]).repeat_interleave(pairs))
         self.register_buffer("bandwidth", torch.ones(()))
         self.register_buffer("projection", torch.eye(2 * pairs, features))
-        self.register_buffer("sharp", NOVELTY_FREQUENCY * _frequencies(inputs, sharp, generator))
+        self.register_buffer("sharp", _frequencies(inputs, sharp, generator))
         self.register_buffer("sharp_phases", 2 * torch.pi * torch.rand(sharp, generator=generator))
 
     def fit(self, sketches: Tensor, bandwidth: float) -> None:
         """Sets the bandwidth and the projection from a sample of distinct observations.
 
         The bandwidth is `bandwidth` times the usual distance between them, or less where they lie on few
-        dimensions: a few hundred features can then resolve what a few hundred observations can.
+        dimensions: the features can then resolve as many observations as they have frequencies.
         """
-        few = spaced(sketches, _DISTANCE_SAMPLE)
+        few = spaced(sketches, max(1, len(self.phases) // 2))
         distances = torch.cdist(few, few).square()
         usual = distances.mean().sqrt()
         nearest = distances.fill_diagonal_(torch.inf).amin(1).mean().sqrt()
@@ -73,9 +70,8 @@ def spaced(rows: Tensor, most: int) -> Tensor:
 
 def _frequencies(inputs: int, count: int, generator: Generator) -> Tensor:
     """Gaussian frequencies, spread evenly by a Sobol sequence."""
-    frequencies = torch.randn(inputs, count, generator=generator)
-    if count:
-        even, seed = min(inputs, _EVEN_DIMENSIONS), int(torch.randint(2**31, (), generator=generator))
-        sobol = torch.quasirandom.SobolEngine(even, scramble=True, seed=seed)
-        frequencies[:even] = torch.special.ndtri(sobol.draw(count).clamp(1e-4, 1 - 1e-4)).T
-    return frequencies
+    if not count:
+        return torch.zeros(inputs, 0)
+    seed = int(torch.randint(2**31, (), generator=generator))
+    even = torch.quasirandom.SobolEngine(inputs, scramble=True, seed=seed).draw(count)
+    return torch.special.ndtri(even.clamp(1e-4, 1 - 1e-4)).T.contiguous()

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
+from voql_torch.experience.thresholds import RARE
 from voql_torch.spaces.layout import Grid, Layout
 
-_LARGEST_USEFUL_BOUND = 1e6
 _FARTHEST = 4
 """A number that is nearly constant, with rare spikes, is scaled no further than this."""
 GOAL_GAIN = 3.0
@@ -18,9 +18,9 @@ GOAL_GAIN = 3.0
 SHARPNESS = 8.0
 """With goals, each number also enters as tanh of this times its scaled distance from 0. Contact turns on
 small offsets and speeds, which a network is slow to tell apart."""
-_TRIMMED, _GAP = 0.02, 30
-"""Up to this share of the readings at each end are outliers, and are clipped, if a gap of so many times the
-others' range sets them apart. Rare events, such as a robot's touch of a block, leave no such gap."""
+_GAP = 30
+"""Rare readings at either end are outliers, and are clipped, if a gap of this many times the others' range
+sets them apart. Rare events, such as a robot's touch of a block, leave no such gap."""
 _TEXT_EMPHASIS = 0.15
 """One word changes a dozen columns by 2 each, and should count about as much as one code."""
 
@@ -93,10 +93,8 @@ class Inputs(Fitted):
         fixed["emphasis"] = torch.where(text, _TEXT_EMPHASIS, 1.0)
         for name, tensor in fixed.items():
             self.register_buffer(name, tensor, persistent=False)
-        low, high = torch.tensor([layout.low, layout.high], dtype=torch.float64)[:, numbers]
-        bounded = (high > low) & (high - low < _LARGEST_USEFUL_BOUND)
-        self.register_buffer("centre", torch.where(bounded, (high + low) / 2, 0).float())
-        self.register_buffer("scale", torch.where(bounded, 2 / (high - low), 1).float() * self.emphasis)
+        self.register_buffer("centre", torch.zeros(len(numbers)))
+        self.register_buffer("scale", self.emphasis.clone())
         self.register_buffer("low", torch.full((self.size,), torch.inf))
         self.register_buffer("high", torch.full((self.size,), -torch.inf))
         self.register_buffer("least", torch.full((len(numbers),), -torch.inf))
@@ -131,7 +129,7 @@ class Inputs(Fitted):
         numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
         lowest, highest = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
         ordered = torch.cat([lowest[None], numbers.sort(0).values, highest[None]])
-        trimmed = 1 + min(math.ceil(_TRIMMED * len(sample)), len(sample) // 3)
+        trimmed = 1 + min(math.ceil(RARE * len(sample)), len(sample) // 3)
         low, high = -_last_inlier(-ordered.flip(0), trimmed), _last_inlier(ordered, trimmed)
         # Far from the rest, an outlier would still upset the distances between observations.
         span = torch.where(high > low, high - low, torch.inf)
@@ -145,8 +143,7 @@ class Inputs(Fitted):
             # Goals are compared by distance, so an entry that hardly moves must not be magnified.
             half[self.goals], centre[desired] = half[self.goals].max(), centre[achieved]
             least[self.goals], most[self.goals] = least[self.goals].amin(0), most[self.goals].amax(0)
-        self.least, self.most = least.float(), most.float()
-        self.centre = torch.where(half > 0, centre, self.centre).float()
+        self.least, self.most, self.centre = least.float(), most.float(), centre.float()
         self.scale = torch.where(half > 0, self.emphasis / half, self.scale).clamp(max=1e30).float()
 
     def forward(self, rows: Tensor, packed: bool = False) -> Parts:

@@ -75,7 +75,7 @@ class NeuralFeatures(nn.Module):
         return self.action_values.basis(actions) @ self.history.actions
 
     def for_novelty(self, rows: Tensor) -> Tensor:
-        """Features in which a new observation stands out: the last layer, sharp waves, and what is in
+        """Features in which a new observation stands out: the last layer, fixed waves, and what is in
         view."""
         parts = self.inputs(rows)
         learnt = normalize(self.trunk(parts, None)[:, : self.outputs], dim=1, eps=1e-6)

@@ -7,14 +7,14 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, embedding_bag
 
 from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.features.trunks import HIDDEN
 from voql_torch.spaces.layout import GRID_CODES
 
-WIDTH = 128
 THUMBNAIL = 16
 
 
 class Sketch(nn.Module):
-    """At most `WIDTH` numbers, centred, with a total variance of 1. A short vector is not projected."""
+    """At most `HIDDEN` numbers, centred, with a total variance of 1. A short vector is not projected."""
 
     dense: Tensor
     codes: Tensor
@@ -26,11 +26,11 @@ class Sketch(nn.Module):
         super().__init__()
         size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.image_shapes)
         codes = sum(grid.channels * grid.height * grid.width for grid in inputs.code_grids)
-        self.width = WIDTH if codes else min(size, WIDTH)
+        self.width = HIDDEN if codes else min(size, HIDDEN)
         dense = (
             torch.eye(size)
             if self.width == size and not codes
-            else torch.randn(size, WIDTH, generator=generator)
+            else torch.randn(size, HIDDEN, generator=generator)
         )
         self.register_buffer("dense", dense)
         self.register_buffer("codes", torch.randn(codes * GRID_CODES, self.width, generator=generator))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.experience.hashing import MULTIPLIERS, STRIDE, row_hash
+from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE, row_hash
 
 
 class NoFeatures(nn.Module):

@@ -7,9 +7,10 @@ import numpy as np
 from voql_torch.config import Config
 from voql_torch.descent.novelty import SAMPLE
 from voql_torch.experience.goals import Hindsight
-from voql_torch.experience.replay import Replay
+from voql_torch.experience.replay import MANY_REWARDS, Replay
 from voql_torch.experience.returns import LONGEST_TASK, ValueRange, patient_discount, task_length
 from voql_torch.experience.store import Store
+from voql_torch.experience.thresholds import CLEARLY, MANY
 from voql_torch.spaces.problem import Problem
 
 EXACT_DEPTH = 1000
@@ -17,22 +18,15 @@ EXACT_DEPTH = 1000
 TIME_CONSTANTS = 2.5
 """A network's backward pass plans this many times 1/(1 − γ) levels. With fewer, a route that is too long to
 be seen to its end looks as good as the best."""
-LEAST_REGRET = 0.1
-MANY_REWARDS, MANY_MOVES, MANY_DECISIONS, LEAST_FADING = 500, 2000, 40_000, 0.15
-"""The weight of novelty is halved at 500 stored rewards, or at 2,000 moves of an achieved goal. Beyond 40,000
-decisions it also falls, to 0.15."""
-ACTION_SCALE, FEW_PAIRS = 0.03, 1000
-"""The default `action_scale` on a long task, until there are so many decisions."""
+MANY_MOVES = 2000
+"""With hindsight goals, the weight of novelty is halved at this many moves of the achieved goal."""
+MANY_DECISIONS, LEAST_FADING = 40_000, 0.15
+"""Beyond this many decisions the weight of novelty falls, to that share."""
 HOPE, UNPAID_HOPE = 0.3, 2.0
 """How far the highest value lies above the best return so far, as a multiple of the range of returns: with a
 network, and before any positive return, when exploring must be worth its costs. In an exact class it is 1."""
-FEWEST_DECISIONS, LONGEST_HOLD = 128, 8
-"""A hold leaves an episode this many decisions, and is at most that long."""
-DISTINCT = 0.9
-"""Actions are held only if this share of the observations is distinct. Those that recur are places on a grid,
-and a held action could step over one."""
-DAWDLING = 0.1
-"""An exact class needs a discount only to break ties. Over a whole episode it costs this share of a value."""
+FEWEST_DECISIONS = 128
+"""A hold leaves this many decisions to an episode, or to the most levels that are planned."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +42,7 @@ class Assumptions:
     hold: int
     """How many steps an exploring action is held for."""
     novelty_weight: float
-    """Scales the bonus for novelty. It falls as the greedy policy nears the best return, and with the
-    data."""
+    """Scales the bonus for novelty. It falls as rewards become common, and in long runs."""
     pairs: int
     """How many distinct pairs of an observation and an action the data holds."""
     action_scale: float
@@ -75,14 +68,14 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
     """Where one step changes little, the difference that an action makes is lost in the errors of the fit.
 
     The hold is half the variance of the observation's fastest entry, over that entry's mean squared change in
-    a step.
+    a step. None is held if many observations recur: those are places on a grid, and it could step over one.
     """
     layout, steps = problem.layout, store.steps
     if not problem.pooled:
         return 1
     if config.hold is not None or exact or layout.categories or layout.pictures:
         return config.hold or 1
-    if len(steps) < FEWEST_DECISIONS or len(store.observations) < DISTINCT * len(steps):
+    if len(steps) < FEWEST_DECISIONS or len(store.observations) < (1 - MANY) * len(steps):
         return 1
     before, after = (
         store.observations["row"][steps[name][:SAMPLE]].astype(float)
@@ -92,8 +85,8 @@ def find_hold(config: Config, problem: Problem, store: Store, exact: bool) -> in
     changes = np.square(after - before).mean(0)[variance > 0] / variance[variance > 0]
     # One early ending may be luck.
     ended = steps["terminated"].sum()
-    length = min(problem.horizon, len(steps) / ended) if ended > 1 else problem.horizon
-    return int(max(1, min(0.5 / changes.max(initial=1e-9), length / FEWEST_DECISIONS, LONGEST_HOLD)))
+    length = min(problem.horizon, EXACT_DEPTH, len(steps) / ended if ended > 1 else np.inf)
+    return int(max(1, min(0.5 / changes.max(initial=1e-9), length / FEWEST_DECISIONS)))
 
 
 def find_assumptions(
@@ -102,23 +95,20 @@ def find_assumptions(
     replay: Replay,
     table: bool,
     episode: int,
-    regret: float,
     hindsight: Hindsight | None = None,
 ) -> Assumptions:
-    """Those of a backward pass. `regret` is the greedy policy's lately, as a share of the range of
-    returns."""
+    """Those of a backward pass."""
     exact, hold = table or problem.function_class == "linear", replay.hold
     if exact:
-        discount, action_scale = 1 - DAWDLING / min(problem.horizon, EXACT_DEPTH), 1.0
+        # It only breaks ties: over an episode it costs half a clear difference, as the ridge adds to it.
+        discount, action_scale = 1 - CLEARLY / 2 / min(problem.horizon, EXACT_DEPTH), 1.0
     else:
         # Approximation errors pile up with depth, and a clear preference for the short way outweighs them.
         length = task_length(replay)
         discount = 1 - max(1 / length, replay.decay * hold)
         # The shorter the task, the more one action can differ from another. More data would outweigh the
         # prior, and bring back each action's own approximation error.
-        action_scale = (
-            ACTION_SCALE * (LONGEST_TASK / length / hold) ** 2 / max(1, len(replay) / FEW_PAIRS) ** 0.5
-        )
+        action_scale = min(1, (LONGEST_TASK / length / hold) ** 2 / max(1, len(replay)) ** 0.5)
     if config.discount is None:
         discount = patient_discount(replay, discount, exact)
     else:
@@ -127,14 +117,16 @@ def find_assumptions(
         value_range = ValueRange.from_data(replay, discount, *_hopes(exact, replay))
     else:
         value_range = ValueRange.given(*config.return_range)
-    depth = round(TIME_CONSTANTS / max((1 - discount) * (not exact), TIME_CONSTANTS / EXACT_DEPTH))
+    depth = EXACT_DEPTH
+    if not exact and discount < 1:
+        depth = min(depth, round(TIME_CONSTANTS / (1 - discount)))
     return Assumptions(
         episode=episode,
         table=table,
         exact=exact,
         from_trunk=False,
         hold=hold,
-        novelty_weight=max(regret, LEAST_REGRET) * _fading(replay, hindsight),
+        novelty_weight=_fading(replay, hindsight),
         pairs=int(replay.pairs.max(initial=-1)) + 1,
         action_scale=config.action_scale or action_scale,
         depth=min(-(-problem.horizon // hold), config.depth or depth),
@@ -155,9 +147,11 @@ def _fading(replay: Replay, hindsight: Hindsight | None) -> float:
     return float(data / (1 + found**2))
 
 
+def hope(exact: bool) -> float:
+    return 1.0 if exact else HOPE
+
+
 def _hopes(exact: bool, replay: Replay) -> tuple[float, float]:
     """Where every step has a cost, ending the episode is the success, and more optimism would avoid it."""
-    if exact:
-        return 1.0, UNPAID_HOPE
-    escaped = replay.terminated.any() and (replay.reward[~replay.terminated] < 0).all()
-    return HOPE, HOPE if escaped else UNPAID_HOPE
+    escaped = not exact and replay.terminated.any() and (replay.reward[~replay.terminated] < 0).all()
+    return hope(exact), HOPE if escaped else UNPAID_HOPE

@@ -10,12 +10,7 @@ from voql_torch.features.history import ACTION, CUE
 from voql_torch.features.trunks import HIDDEN
 from voql_torch.planning.assumptions import EXACT_DEPTH, TIME_CONSTANTS
 from voql_torch.spaces.problem import Problem
-from voql_torch.system import machine_bytes
-
-FEWEST_STEPS = 1000
-"""A run is refused unless the buffer can hold this many, or all that `buffer_steps` asks for."""
-_PROCESS = 350e6
-_MACHINE_SHARE = 0.75
+from voql_torch.system import MACHINE_SHARE, PROCESS_BYTES, machine_bytes
 
 
 def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
@@ -26,7 +21,7 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
         # There is no backward pass, and a round holds three values for each choice of each sample.
         row = problem.row_length * np.dtype(problem.dtype).itemsize
         step = 350 + 6 * (ACTION + 2 * CUE) + 3 * row + 12 * components
-        return _PROCESS + steps * step + SAMPLE * (40 * actions + 8 * problem.row_length)
+        return PROCESS_BYTES + steps * step + SAMPLE * (40 * actions + 8 * problem.row_length)
     groups = 1 if problem.pooled else problem.horizon
     planned = min(steps, SAMPLE) if neural and problem.pooled else steps
     states = planned if neural else min(planned, problem.observations * groups)
@@ -54,15 +49,18 @@ def estimate_bytes(config: Config, problem: Problem, steps: int) -> float:
     if config.bonus == "ensemble":
         units = config.ensemble_members * (1 + config.ensemble_hidden * bool(size))
         ensemble = units * (groups * (4 * blocks + 2) * 8 * (size + 1) + 24 * (planned + size))
-    return _PROCESS + store + factors + plan + index + trunk + ensemble
+    return PROCESS_BYTES + store + factors + plan + index + trunk + ensemble
 
 
 def buffer_capacity(config: Config, problem: Problem) -> int:
-    """`buffer_steps`, or as many as fit in memory. Raises VOQLError if that is too few to learn from."""
+    """`buffer_steps`, or as many as fit in memory.
+
+    Raises VOQLError if that is fewer than the most levels that are planned, and so too few to learn from.
+    """
     limit = (
-        _MACHINE_SHARE * machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
+        MACHINE_SHARE * machine_bytes() if config.memory_limit_gb is None else config.memory_limit_gb * 1e9
     )
-    low, high = min(FEWEST_STEPS, config.buffer_steps), config.buffer_steps
+    low, high = min(EXACT_DEPTH, config.buffer_steps), config.buffer_steps
     if (needed := estimate_bytes(config, problem, low)) > limit:
         raise VOQLError(
             f"{problem.actions:,} actions and a horizon of {problem.horizon:,} need an estimated "

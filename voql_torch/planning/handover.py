@@ -6,12 +6,11 @@ stops improving. This is the one place that decides between the two.
 
 from voql_torch.config import Config
 from voql_torch.experience.replay import Replay
+from voql_torch.experience.thresholds import CLEARLY
 from voql_torch.spaces.problem import Problem
 
 LOOPS, SURPRISES, MANY_STEPS = 250, 6.0, 6000
 """The trunk is ready once any of the three counts in `trunk_is_ready` reaches its limit."""
-FIRST_SURPRISE = 0.3
-"""The trunk reads the history once the surprises add up to this."""
 DOING_WELL = 0.6
 """The backward pass stays in charge while the deployed policy earns this share of the range of returns. The
 trunk's policies must then win several matches in a row to take over."""
@@ -38,6 +37,6 @@ def trunk_is_ready(replay: Replay) -> bool:
 def needs_history(replay: Replay) -> bool:
     """With little data, a trunk that sees the history learns the episodes by heart.
 
-    So the history waits until there is more data, or a surprise that only the past might explain.
+    So the history waits until there is more data, or a clear surprise that only the past might explain.
     """
-    return len(replay.order) >= MANY_STEPS or replay.surprises >= FIRST_SURPRISE
+    return len(replay.order) >= MANY_STEPS or replay.surprises >= CLEARLY

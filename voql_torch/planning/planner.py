@@ -48,10 +48,8 @@ class Standing(NamedTuple):
     episode: int = 1
     """The next one, counted from 1."""
     recent_return: float = -np.inf
-    regret: float = 1.0
-    """How far that falls short of the best return, as a share of the range of returns."""
     merit: float = 0.0
-    """The share of that range that the deployed policy earns, or 0 once the trunk keeps winning."""
+    """The share of the range of returns that the deployed policy earns, or 0 once the trunk keeps winning."""
 
 
 class Planner:
@@ -81,7 +79,7 @@ class Planner:
         self.plans, self.trunk_loss, self.hidden_state = 0, 0.0, False
         self.extent = self._recent = self._tested = 0
         replay = Replay(store, 0, find_hold(config, problem, store, True))
-        first = find_assumptions(config, problem, replay, problem.function_class == "table", 1, 1.0)
+        first = find_assumptions(config, problem, replay, problem.function_class == "table", 1)
         from_trunk = self.network is not None and bool(handover.fixed_choice(config, problem))
         self.assumptions = replace(first, from_trunk=from_trunk)
         self._evidence: Evidence | None = None
@@ -183,9 +181,7 @@ class Planner:
                 find_hold(config, problem, self.store, table or problem.function_class == "linear")
             )
             hindsight = Hindsight(replay, problem.layout, self.goal_reward) if self.goal_reward else None
-            self.assumptions = find_assumptions(
-                config, problem, replay, table, standing.episode, standing.regret, hindsight
-            )
+            self.assumptions = find_assumptions(config, problem, replay, table, standing.episode, hindsight)
             if not self.assumptions.exact and len(replay):
                 self._train(replay, hindsight, old.assumptions, standing, updates)
             self._solve(replay, old)

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 from voql_torch.config import Config
 from voql_torch.core.constants import PaperConstants
-from voql_torch.planning.assumptions import HOPE, Assumptions
+from voql_torch.planning.assumptions import Assumptions, hope
 from voql_torch.spaces.problem import Problem
 
 EARLY_THRESHOLD, LAST_THRESHOLD = 3.0, 0.65
 """The default's u_t is the first times √(d/t) in d dimensions, which is the form that the paper's has. It is
 at least the second times the widest gap that an agent which earns its best return can have."""
-MOST_GROWTH = 3.0
-"""β_1 grows as √(t/d) from 1 to this. The paper's grows with t too, so that bad luck is outlived."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +61,10 @@ def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: i
         if not assumptions.table:
             most = dimension(config, problem)
             size = min(size or most, most) * (1 if problem.pooled else problem.horizon)
-        widest = 1 + (1 if assumptions.exact else HOPE)
+        widest = 1 + hope(assumptions.exact)
         threshold = max(EARLY_THRESHOLD * math.sqrt(size / episode), LAST_THRESHOLD * widest)
-        # A bonus that is simply added, as LSVI-UCB's is, keeps its size.
-        growth = min(max(1, math.sqrt(episode / max(1, size))), MOST_GROWTH) if config.soft_cap else 1
+        # Like the paper's, β_1 grows with log t, so that bad luck is outlived. LSVI-UCB's keeps its size.
+        growth = 1 + math.log(max(1, episode / max(1, size))) if config.soft_cap else 1
         # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
         return Radii(
             config.bonus_scale * growth,

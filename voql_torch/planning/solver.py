@@ -16,10 +16,12 @@ from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.variance import borrow_variance, sigma_bar
 from voql_torch.descent.correction import Correction
 from voql_torch.descent.network import Network
+from voql_torch.descent.novelty import CURIOSITY, OUTER_CURIOSITY
 from voql_torch.experience.store import Array
+from voql_torch.experience.thresholds import CLEARLY
 from voql_torch.features.neural import in_chunks
 from voql_torch.features.table import TableIndex
-from voql_torch.planning.assumptions import Assumptions
+from voql_torch.planning.assumptions import EXACT_DEPTH, Assumptions
 from voql_torch.planning.averaging import average
 from voql_torch.planning.dataset import Dataset
 from voql_torch.planning.evidence import Evidence
@@ -28,19 +30,6 @@ from voql_torch.planning.radii import Radii, radii
 from voql_torch.planning.traces import Traces
 from voql_torch.planning.width import Oracles, Width
 from voql_torch.spaces.problem import Problem
-
-GAP_WEIGHT = 0.05
-"""The default `gap_weight` of a network's backward pass."""
-TOLERANCE = 1e-4
-"""With pooled levels, the backward pass ends once no value moves by this share of the range."""
-UNTRIED = 0.1
-"""An exact class's greedy head puts an untried action this share below a negative floor. Among costs, a lone
-demonstration's first action is worth the floor itself, and must still win."""
-CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
-"""On the trunk, the bonuses are its novelty value times these, times β_1 and β_2, times the novelty
-weight."""
-TRUNK_THRESHOLD = 0.03
-"""u_t on the trunk, beyond its measured error."""
 
 
 def trunk_plan(
@@ -72,7 +61,7 @@ def trunk_plan(
         heads=Heads(weight[None]),
         groups=(),
         assumptions=replace(assumptions, from_trunk=True, depth=1, value_range=units),
-        radii=Radii(near, far, config.switch_threshold * (TRUNK_THRESHOLD + margin), 1.0, config.noise**2),
+        radii=Radii(near, far, config.switch_threshold * (CLEARLY + margin), 1.0, config.noise**2),
         optimism=Optimism(near, far),
         bounds=Bounds(*readout.new_tensor(limits)),
         horizon=problem.horizon,
@@ -124,7 +113,8 @@ class Solver:
         decays = assumptions.exact and assumptions.decay > 0
         if data.pooled:
             levels = self._with_decay(levels[0]) if decays else levels * assumptions.depth
-        tolerance = TOLERANCE if data.pooled and not decays else 0.0
+        # The pass ends once no value moves by the least that a wasted step can cost.
+        tolerance = CLEARLY / EXACT_DEPTH if data.pooled and not decays else 0.0
         last = found[0].new_zeros(VALUE_HEADS, len(data.states[-1]))
         heads, losses = backward_pass(levels, last, bounds, self.config.second_moment, tolerance)
         if evidence.advantages is not None:
@@ -213,14 +203,13 @@ class Solver:
             variance, count, design.state, config.borrowed_samples, self.assumptions.table
         )
         gap = data.tensor(evidence.gap[pairs]) + 2 * config.outer_bonus_scale * width
-        # In an exact class, it is the switch that returns to a pair that was seen only once.
-        weight = GAP_WEIGHT * (not self.assumptions.exact) if config.gap_weight is None else config.gap_weight
-        return sigma_bar(variance, gap, width, weight, config.min_sigma).cpu().numpy()
+        return sigma_bar(variance, gap, width, config.gap_weight or 0.0, config.min_sigma).cpu().numpy()
 
     def _bounds(self, like: Tensor) -> Bounds:
         (cap, outer_cap, floor), inf = self.limits, torch.inf
         if self.config.optimistic_prior:
-            least = floor * (1 + UNTRIED * self.assumptions.exact)
+            # Among costs, a lone demonstration's first action is worth the floor itself, and must still win.
+            least = floor * (1 + CLEARLY * self.assumptions.exact)
             rows = [[cap, outer_cap, floor, least], [floor, floor, floor, least], [cap, outer_cap, cap, cap]]
         else:
             rows = [[0.0] * 4, [-inf, -inf, floor, floor], [cap, outer_cap, inf, cap]]

@@ -48,11 +48,11 @@ class Oracles:
             oracle.fit(features, weights, ridge)
 
     def fit_novelty(
-        self, features: Tensor, weights: Tensor, ridge: float, targets: Callable[[], Tensor]
+        self, features: Tensor, weights: Tensor, targets: Callable[[], Tensor]
     ) -> Callable[[Tensor], Tensor]:
         """The width, after a fit on these features."""
         oracle = self.get("novelty")
-        self.fit(oracle, features, weights, ridge, targets() if self.take_targets else weights)
+        self.fit(oracle, features, weights, 1.0, targets() if self.take_targets else weights)
         return partial(ask, oracle)
 
     def _new(self, seed: int) -> BonusOracle:

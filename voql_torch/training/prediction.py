@@ -9,9 +9,9 @@ from voql_torch.acting.policy import Policy
 from voql_torch.environments.task import Task
 from voql_torch.errors import VOQLError
 from voql_torch.experience import store
-from voql_torch.experience.hashing import key_of
 from voql_torch.experience.store import Array
 from voql_torch.spaces.batches import each_mask, read_batch
+from voql_torch.spaces.hashing import key_of
 
 State = tuple[Progress, ...]
 

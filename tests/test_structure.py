@@ -64,6 +64,28 @@ def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def capitals(*folders):
+    """The constants at the top of these folders' files, each with whether it holds a number."""
+    for path in (path for folder in folders for path in (PACKAGE / folder).rglob("*.py")):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.Assign):
+                numeric = any(type(getattr(n, "value", None)) in (int, float) for n in ast.walk(node.value))
+                names = [n.id for n in ast.walk(node.targets[0]) if isinstance(n, ast.Name)]
+                yield from ((name, numeric) for name in names if name.isupper())
+
+
+def test_the_learner_has_at_most_70_named_numbers():
+    found = capitals("experience", "features", "descent", "planning", "acting")
+    numbers = [name for name, numeric in found if numeric]
+    assert "BLOCK" in numbers and len(numbers) <= 70
+
+
+@pytest.mark.parametrize("page", ["algorithm", "benchmarks"])
+def test_the_constants_that_the_manual_names_exist(page):
+    named = set(re.findall(r"`([A-Z_]{3,})`", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")))
+    assert named and named <= dict(capitals(".")).keys()
+
+
 def test_the_logs_know_nothing_of_the_agent():
     found = {name for path in (PACKAGE / "logs").glob("*.py") for name in imported(path)}
     assert found == {"logs", "errors", "files"}

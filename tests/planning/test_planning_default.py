@@ -7,10 +7,12 @@ import torch
 from toy_tasks import Stay, Walk, lake_as, small
 
 from voql_torch import VOQL, Config, evaluate
+from voql_torch.acting.tally import Tally
 from voql_torch.bonus import EllipticalBonus
 from voql_torch.core import Head
 from voql_torch.planning.assumptions import find_hold
 from voql_torch.planning.planner import Standing
+from voql_torch.planning.radii import radii
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4}
 
@@ -193,3 +195,23 @@ def test_actions_are_held_only_where_one_step_changes_little(make, horizon, hold
         agent.add_episode(observations, actions, [0.0] * len(actions), terminated)
     assert (find_hold(agent.config, learner.problem, learner.store, exact=False) > 1) == holds
     assert find_hold(agent.config, learner.problem, learner.store, exact=True) == 1
+
+
+def test_the_small_bonus_grows_with_the_log_of_the_episodes_once_they_outnumber_the_pairs():
+    learner = VOQL(TwoArms(), seed=0).learn(20).learner
+    assumptions = learner.planner.assumptions
+    assert assumptions.pairs == 2
+
+    def sizes(config):
+        return [radii(config, learner.problem, assumptions, t).optimistic for t in (1, 2, 20, 200)]
+
+    assert sizes(Config(bonus_scale=1)) == pytest.approx([1, 1, 3.302585, 5.605170])
+    assert sizes(Config(bonus_scale=1, soft_cap=False)) == [1] * 4
+
+
+def test_the_recent_return_is_the_mean_of_the_last_root_t_episodes_that_were_judged():
+    tally = Tally()
+    for total in range(1, 101):
+        tally.episodes += 1
+        tally.add(total, judged=total % 2 == 0)
+    assert tally.recent_return == np.mean(range(82, 101, 2))

@@ -66,9 +66,8 @@ class ActionValues(nn.Module):
         finite = finite.expand(actions.shape[0], -1).scatter_add(
             1, taken, torch.ones_like(taken, dtype=finite.dtype)
         )
-        basis = torch.cat([finite, self._polynomials(actions[:, count:].float()).flatten(1)], 1) / len(
-            self.codes
-        )
+        real = self._polynomials(actions[:, count:].float()).flatten(1)
+        basis = torch.cat([finite, real], 1) / len(self.codes)
         basis[:, 0] = 1
         return basis
 

@@ -113,7 +113,7 @@ class Solver:
         decays = assumptions.exact and assumptions.decay > 0
         if data.pooled:
             levels = self._with_decay(levels[0]) if decays else levels * assumptions.depth
-        # The pass ends once no value moves by the least that a wasted step can cost.
+        # The pass ends once values move too slowly to differ clearly over the most levels that are planned.
         tolerance = CLEARLY / EXACT_DEPTH if data.pooled and not decays else 0.0
         last = found[0].new_zeros(VALUE_HEADS, len(data.states[-1]))
         heads, losses = backward_pass(levels, last, bounds, self.config.second_moment, tolerance)

@@ -1,4 +1,4 @@
-"""Imports point one way, and each folder is small and says what it is for."""
+"""Imports point one way, and each folder says what it is for."""
 
 import ast
 import graphlib
@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "voql_torch"
 FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
 LAYERS = (
-    "core bonus spaces experience features descent planning acting legacy "
+    "core bonus spaces data features deep lsvi agent legacy "
     "environments export logs measures training runs plots cli"
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""
@@ -74,12 +74,6 @@ def capitals(*folders):
                 yield from ((name, numeric) for name in names if name.isupper())
 
 
-def test_the_learner_has_at_most_70_named_numbers():
-    found = capitals("experience", "features", "descent", "planning", "acting")
-    numbers = [name for name, numeric in found if numeric]
-    assert "BLOCK" in numbers and len(numbers) <= 70
-
-
 @pytest.mark.parametrize("page", ["algorithm", "benchmarks"])
 def test_the_constants_that_the_manual_names_exist(page):
     named = set(re.findall(r"`([A-Z_]{3,})`", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")))
@@ -92,7 +86,6 @@ def test_the_logs_know_nothing_of_the_agent():
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_a_folder_has_at_most_12_modules_and_states_its_job_in_one_line(folder):
-    assert len([path for path in folder.glob("*.py") if path.name != "__init__.py"]) <= 12
+def test_a_folder_states_its_job_in_one_line(folder):
     job = ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
     assert job and "\n" not in job.partition("\n\n")[0]

@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces
 
 from voql_torch import VOQL, Config
-from voql_torch.experience.store import Store
+from voql_torch.data.store import Store
 from voql_torch.spaces.components import Components
 
 SMALL = {"fourier_features": 8, "trunk_features": 4, "trunk_steps": 2}

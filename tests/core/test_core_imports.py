@@ -15,4 +15,4 @@ def test_the_mathematics_loads_neither_gymnasium_nor_tensorboard():
     result = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=True)
     loaded = set(result.stdout.split())
     assert "voql_torch.core.backward" in loaded
-    assert not loaded & {"gymnasium", "tensorboard", "voql_torch.planning", "voql_torch.acting"}
+    assert not loaded & {"gymnasium", "tensorboard", "voql_torch.lsvi", "voql_torch.agent"}

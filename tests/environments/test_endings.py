@@ -8,7 +8,7 @@ from gymnasium.wrappers import TimeLimit
 from toy_tasks import Counter, fingerprint, own_loop, small
 
 from voql_torch import VOQL, Config, evaluate
-from voql_torch.acting.learner import Learner
+from voql_torch.agent.learner import Learner
 from voql_torch.environments.endings import Endings, Trail
 
 SWING = [[np.sin(t), np.cos(t)] for t in range(21)]

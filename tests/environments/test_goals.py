@@ -10,8 +10,8 @@ from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit, TransformRewa
 from toy_tasks import ROUTES, fingerprint, own_loop, record, reloaded, small, train_by
 
 from voql_torch import VOQL, Config, evaluate
-from voql_torch.experience.goals import Hindsight
-from voql_torch.experience.replay import Replay
+from voql_torch.data.goals import Hindsight
+from voql_torch.data.replay import Replay
 
 pytestmark = pytest.mark.filterwarnings("error:hindsight goals are off")
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from voql_torch.descent.optimiser import Examples, descend, new_moments
+from voql_torch.deep.optimiser import Examples, descend, new_moments
 from voql_torch.features.inputs import Inputs
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output

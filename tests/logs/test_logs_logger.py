@@ -18,9 +18,9 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 from voql_torch import VOQL, Config, Evaluator, LinearFeatures, VOQLError
+from voql_torch.agent import planner
 from voql_torch.logs import eluder_curve, summaries
 from voql_torch.logs.events import event_files, read_scalars
-from voql_torch.planning import planner
 
 DOCS = Path(__file__).parents[2] / "docs" / "tensorboard.md"
 SMALL = Config(horizon=30, fourier_features=16, trunk_features=8, trunk_steps=2)

@@ -9,7 +9,7 @@ from torch import nn
 from toy_tasks import SMALL, CountBonus, Counter, Sampler, Walk, fingerprint, small, walk_phi
 
 from voql_torch import VOQL, Config, Evaluator, LinearFeatures, VOQLError, evaluate
-from voql_torch.planning.footprint import estimate_bytes
+from voql_torch.agent.footprint import estimate_bytes
 
 
 def noisy_trunk():

@@ -6,8 +6,8 @@ from gymnasium.spaces import Box
 from toy_tasks import Rule, fingerprint, record, reloaded, small
 
 from voql_torch import VOQL, Config, VOQLError, evaluate
-from voql_torch.experience.demonstrations import worth_following
-from voql_torch.experience.replay import Replay
+from voql_torch.data.demonstrations import worth_following
+from voql_torch.data.replay import Replay
 
 CODE = [2, 0, 3, 1, 1, 2]
 

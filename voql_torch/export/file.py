@@ -3,8 +3,8 @@
 import os
 from importlib import import_module
 
-from voql_torch.acting.learner import Learner
-from voql_torch.acting.policy import Policy
+from voql_torch.agent.learner import Learner
+from voql_torch.agent.policy import Policy
 from voql_torch.environments.normalisation import NormalisingEncoder, statistics_of
 from voql_torch.environments.task import Task
 from voql_torch.environments.view import Environments

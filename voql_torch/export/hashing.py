@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from voql_torch.experience.store import Array
+from voql_torch.data.store import Array
 from voql_torch.export.graph import Value
 from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE
 

@@ -15,7 +15,7 @@ from torch.nn.functional import embedding, embedding_bag
 from torch.overrides import TorchFunctionMode
 from torch.torch_version import TorchVersion
 
-from voql_torch.acting.policy import Policy
+from voql_torch.agent.policy import Policy
 from voql_torch.errors import VOQLError
 from voql_torch.export.graph import BATCH, OPSET, Value
 from voql_torch.features.table import TableIndex

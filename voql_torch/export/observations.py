@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium import spaces
 from PIL import Image
 
+from voql_torch.data.store import Array
 from voql_torch.environments.normalisation import NormalisingEncoder, Statistics
 from voql_torch.errors import VOQLError
-from voql_torch.experience.store import Array
 from voql_torch.export.graph import Graph, Value, join
 from voql_torch.spaces.leaves import DIGIT, Leaf, channels_last_in
 from voql_torch.spaces.observations import Path, leaves

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from voql_torch.acting.policy import Policy
-from voql_torch.descent.novelty import SAMPLE
+from voql_torch.agent.policy import Policy
+from voql_torch.deep.novelty import SAMPLE
 from voql_torch.export.graph import Graph, Value, join
 from voql_torch.export.hashing import halves
 

@@ -11,9 +11,9 @@ from onnxscript.optimizer import remove_unused_nodes
 from torch import Tensor
 
 from voql_torch import __version__
-from voql_torch.acting.policy import Policy
+from voql_torch.agent.policy import Policy
+from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
-from voql_torch.experience.store import Array
 from voql_torch.export import actions, hashing, observations
 from voql_torch.export.graph import IR_VERSION, OPSET, Graph, Value
 from voql_torch.export.network import Network

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.experience.thresholds import RARE
+from voql_torch.data.thresholds import RARE
 from voql_torch.spaces.layout import Grid, Layout
 
 _FARTHEST = 4

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, linear, normalize, pad
 
+from voql_torch.data.store import Store
 from voql_torch.errors import VOQLError
-from voql_torch.experience.store import Store
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.sketch import flatten
 from voql_torch.features.table import TableIndex

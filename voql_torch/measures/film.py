@@ -12,10 +12,10 @@ import gymnasium as gym
 import numpy as np
 import torch
 
+from voql_torch.data.store import Array
 from voql_torch.environments.frames import frame_of
 from voql_torch.environments.registry import make_env, recipe_of
 from voql_torch.environments.view import Environments
-from voql_torch.experience.store import Array
 from voql_torch.shield import shielded
 
 _STEPS, _FRAMES, _SIDE, _SEED = 500, 16, 350, 0

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from voql_torch.acting.learner import Learner
+from voql_torch.agent.learner import Learner
+from voql_torch.agent.planner import Planner
 from voql_torch.core.eluder import eluder_dimension
 from voql_torch.core.heads import Head
-from voql_torch.descent.trainer import trunk_sigma
-from voql_torch.experience.replay import Replay
-from voql_torch.experience.store import Array
+from voql_torch.data.replay import Replay
+from voql_torch.data.store import Array
+from voql_torch.deep.trainer import trunk_sigma
 from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output
 from voql_torch.logs.records import Plane, PlanRecord, Status
-from voql_torch.planning.dataset import Dataset
-from voql_torch.planning.plan import Plan
-from voql_torch.planning.planner import Planner
+from voql_torch.lsvi.dataset import Dataset
+from voql_torch.lsvi.plan import Plan
 from voql_torch.shield import shielded
 
 _UNBOUNDED = 1e30

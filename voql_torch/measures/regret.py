@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from voql_torch.acting.episode import Episode
-from voql_torch.acting.explorer import TIE
+from voql_torch.agent.episode import Episode
+from voql_torch.agent.explorer import TIE
 from voql_torch.config import Config
 from voql_torch.core.heads import Head
+from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
 from voql_torch.environments.view import Environments
 from voql_torch.errors import warn
-from voql_torch.experience.store import Array
-from voql_torch.planning.plan import Plan
+from voql_torch.lsvi.plan import Plan
 from voql_torch.shield import shielded
 from voql_torch.system import machine_bytes
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from voql_torch.acting.episode import Episode
-from voql_torch.acting.learner import Learner, Outcome
+from voql_torch.agent.episode import Episode
+from voql_torch.agent.learner import Learner, Outcome
+from voql_torch.data.store import Array
 from voql_torch.environments.endings import Endings, Trail
 from voql_torch.environments.logged import Logged
 from voql_torch.environments.task import Task, longer_limit
 from voql_torch.environments.view import Environments, Info
 from voql_torch.errors import VOQLError, warn
-from voql_torch.experience.store import Array
 from voql_torch.measures.regret import Regret, has_model
 from voql_torch.shield import shielded
 

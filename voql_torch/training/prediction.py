@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from voql_torch.acting.greedy import Progress, play
-from voql_torch.acting.policy import Policy
+from voql_torch.agent.greedy import Progress, play
+from voql_torch.agent.policy import Policy
+from voql_torch.data import store
+from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
 from voql_torch.errors import VOQLError
-from voql_torch.experience import store
-from voql_torch.experience.store import Array
 from voql_torch.spaces.batches import each_mask, read_batch
 from voql_torch.spaces.hashing import key_of
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from voql_torch.acting.episode import Episode
+from voql_torch.agent.episode import Episode
 from voql_torch.core.heads import Head
 from voql_torch.logs.records import EpisodeRecord, Past, RunRecord
 from voql_torch.measures.film import film

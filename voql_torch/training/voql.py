@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from voql_torch import checkpoint
-from voql_torch.acting.learner import Learner
-from voql_torch.acting.policy import Policy
+from voql_torch.agent.learner import Learner
+from voql_torch.agent.policy import Policy
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config

@@ -1,0 +1,145 @@
+"""Acting in numpy against its plain twin in torch, and the deployed policy against `predict`."""
+
+from functools import partial
+from unittest.mock import patch
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from gymnasium.vector import SyncVectorEnv
+from toy_tasks import Sampler, small
+
+from voql_torch import VOQL
+from voql_torch.agent import greedy
+from voql_torch.agent.numpy_twin import Twin, twin_of
+
+
+class Codes(spaces.Box):
+    """Bytes that stay small, as MiniGrid's do."""
+
+    def __init__(self, shape):
+        super().__init__(0, 255, shape, np.uint8)
+
+    def sample(self):
+        return super().sample() % 11
+
+
+SPACES = {
+    "numbers": spaces.Box(-3, 5, (4,)),
+    "codes": spaces.MultiDiscrete([3, 5, 4]),
+    "code grid, channels last": Codes((5, 6, 3)),
+    "code grid, channels first": Codes((3, 5, 6)),
+    "number grid, channels last": spaces.Box(0, 1, (5, 6, 2)),
+    "number grid, channels first": spaces.Box(0, 1, (2, 5, 6)),
+    "all": spaces.Tuple(
+        [
+            spaces.Discrete(4),
+            Codes((5, 6, 3)),
+            spaces.Box(-3, 5, (2,)),
+            spaces.Box(0, 1, (5, 6, 2)),
+            Codes((2, 5, 5)),
+            spaces.Text(4),
+        ]
+    ),
+}
+
+
+ACTIONS = {
+    "joint": spaces.Discrete(3),
+    "real": spaces.Box(-2, 5, (3,)),
+    "finite": spaces.MultiDiscrete([7, 40, 2]),
+    "mixed": spaces.Dict(aim=spaces.Box(0, 1, (2,)), fire=spaces.Discrete(3), gear=spaces.MultiBinary(2)),
+}
+
+
+def trained(name, actions="joint", **settings):
+    config = small(function_class="neural", learning_rate=0.02, plan_growth=1.0, epsilon=0.01, **settings)
+    env = (
+        gym.make("voql/Arm-v0", joints=3, max_episode_steps=6)
+        if name == "goals"
+        else Sampler(SPACES[name], ACTIONS[actions], 6)
+    )
+    with patch("voql_torch.agent.handover.needs_history", return_value=True):
+        return VOQL(env, config, seed=0).learn(24)
+
+
+CASES = [(name, "joint", trust) for name in SPACES for trust in (0, 1)]
+CASES += [("goals", "real", 1), *(("numbers", actions, 1) for actions in ("real", "finite", "mixed"))]
+
+
+@pytest.mark.parametrize(("name", "actions", "trust"), CASES)
+@torch.no_grad()
+def test_acting_on_one_state_agrees_with_torch(name, actions, trust):
+    agent, rng = trained(name, actions, trust=trust), np.random.default_rng(0)
+    plan, layout, store = agent.learner.planner.plan, agent.task.problem.layout, agent.learner.store
+    grids = [grid.channels_last for grid in layout.code_grids + layout.number_grids]
+    assert name == "all" or grids == ["last" in name] * ("grid" in name)
+    twin, new = twin_of(plan), [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
+    rows = np.stack([*store.observations["row"][:3], *new])
+    history = 3 * rng.standard_normal((6, plan.features.history.size), np.float32)
+    for level in (0, 5):
+        plain = plan.estimate(plan.read(torch.tensor(rows), 0, torch.tensor(history)), level).values
+        pairs = zip(rows, history, strict=True)
+        found = [twin.values(row, twin.vector(row), past, plan.head_of(level)) for row, past in pairs]
+        np.testing.assert_allclose(found, plain, rtol=1e-3, atol=1e-4)
+
+    steps = history, rows, store.steps["action"][:6], np.arange(6) % 2 == 0
+    found = [twin.remember(h, row, twin.vector(row), a, new) for h, row, a, new in zip(*steps, strict=True)]
+    np.testing.assert_allclose(found, plan.features.remember(*map(torch.tensor, steps)), atol=1e-4)
+
+    def played():
+        progress, codes = [greedy.Progress()], []
+        for row in rows[[0, 1, 0, 3, 0]]:
+            (code,), progress = greedy.play(agent.policy, progress, [store.state_of(row, None)])
+            codes.append(code)
+        return np.append(codes, progress[0].history)
+
+    assert twin_of(agent.policy)
+    with patch.object(greedy, "twin_of", return_value=None):
+        plain = played()
+    np.testing.assert_allclose(played(), plain, atol=1e-4)
+
+
+class Step(torch.nn.Module):
+    def __init__(self, policy):
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, rows, levels, history, new):
+        values = self.policy(rows, levels, history)
+        return values, self.policy.remember(history, rows, values.argmax(1), new)
+
+
+def test_a_vector_copies_each_plan_once_however_many_are_played():
+    lengths = (3, 7, 19, 40)
+    envs = SyncVectorEnv([partial(Sampler, SPACES["numbers"], spaces.Discrete(3), n) for n in lengths])
+    agent = VOQL(envs, small(horizon=40, trial_every=1, plan_growth=0.02), seed=0)
+    with patch.object(Twin, "__init__", autospec=True, side_effect=Twin.__init__) as copy:
+        agent.learn(200)
+    plans = [call.args[1] for call in copy.call_args_list]
+    assert len({id(plan) for plan in plans}) == len(plans) > 5
+
+
+@pytest.mark.parametrize("name", ["codes", "all"])
+def test_the_policy_and_its_memory_reproduce_predict_and_export(name):
+    agent = trained(name, trust=1.0, repeat_penalty=0.0, trial_every=0)
+    step, history = Step(agent.policy), torch.zeros(2, agent.policy.history_size)
+    observations = [agent.env.reset(seed=seed)[0] for seed in (0, 1, 0, 2, 1, 3)]
+    state, seen, exported = None, set(), None
+    for level, observation in enumerate(observations):
+        rows = agent.encode(observation).repeat(2, 1)
+        new = torch.tensor([rows.numpy().tobytes() not in seen] * 2)
+        seen.add(rows.numpy().tobytes())
+        arguments = rows, torch.tensor([level] * 2), history, new
+        if exported is None:
+            batch = [{0: torch.export.Dim("batch")}] * 4
+            exported = torch.export.export(step, arguments, dynamic_shapes=batch).module()
+        values, history = step(*arguments)
+        action, state = agent.predict(observation, state)
+        assert action == values[0].argmax()
+        torch.testing.assert_close(torch.as_tensor(state[0].history), history[0], atol=1e-4, rtol=0)
+        found = exported(*(torch.cat([tensor, tensor[:1]]) for tensor in arguments))
+        torch.testing.assert_close([tensor[1:] for tensor in found], [values, history])
+    assert not torch.allclose(values, agent.policy(*arguments[:2])), "the history has a say"

@@ -1,0 +1,56 @@
+"""One episode in progress."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from voql_torch.agent.deployment import Trial
+from voql_torch.agent.greedy import Progress
+from voql_torch.data.store import Array, State
+from voql_torch.lsvi.plan import Plan
+from voql_torch.spaces.actions import Code
+
+
+@dataclass
+class Episode:
+    index: int
+    rng: np.random.Generator
+    """Breaks ties, and draws random actions."""
+    plan: Plan
+    """The plan at its start. It takes up each newer one."""
+    state: State
+    history: Array
+    """The agent's memory of the steps so far."""
+    start_values: Array = field(default_factory=lambda: np.zeros(4))
+    """The value heads at the first state, in the environment's units."""
+    entry: Trial | None = None
+    progress: Progress = field(default_factory=Progress)
+    """In a trial, the policy on trial and what it carries from step to step."""
+    logged: bool = False
+    threshold: float = math.inf
+    """u_t, or infinity if the episode may not switch."""
+    switch_level: int | None = None
+    level: int = 0
+    """How many steps it has taken."""
+    total: float = 0.0
+    discounted: float = 0.0
+    ended_at: int = 0
+    """The run's step count at its latest step."""
+    action: Code = None
+    action_mask: Array = field(default_factory=lambda: np.zeros(0, bool))
+    """The mask that the action was chosen under."""
+    sigma: float = 1.0
+    """The σ̄ of the pending action, if weights are fixed on arrival."""
+    next_history: Array | None = None
+    """The memory after the pending action."""
+    wandering: int = 0
+    """For how many more decisions a random action is held."""
+    visits: dict[int, Array | None] = field(default_factory=dict)
+    """For the hash of each observation that was acted on, how often each joint action was taken."""
+    repeated: bool = False
+    """Whether it has come back to a pair."""
+
+    @property
+    def trial(self) -> bool:
+        return self.entry is not None

@@ -1,0 +1,84 @@
+"""Plays a policy, with masks, its hold and the repeat penalty. Trials and `predict` both go through here."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from voql_torch.agent.numpy_twin import twin_of
+from voql_torch.agent.policy import Policy
+from voql_torch.data.store import Array, State
+from voql_torch.deep.novelty import SAMPLE
+from voql_torch.lsvi.plan import head_of
+from voql_torch.spaces.actions import Code
+
+TEMPERATURE = 0.01
+"""Sampled actions follow a softmax at this share of the range of returns."""
+
+
+class Progress(NamedTuple):
+    """One episode so far."""
+
+    level: int = 0
+    repeats: dict[int, Any] = {}  # noqa: RUF012
+    """For each observation's hash, how often each action was taken. It is copied, and never changed."""
+    history: Array | None = None
+    """The policy's memory. None is no past."""
+    choices: Any = None
+    mask: Any = None
+    """Each component's last choice, and the mask that it was made under."""
+
+
+@torch.no_grad()
+def play(
+    policy: Policy,
+    episodes: Sequence[Progress],
+    states: Sequence[State],
+    rng: np.random.Generator | None = None,
+) -> tuple[list[Code], list[Progress]]:
+    """An action for each episode, and the episode after it. With an `rng` the actions are sampled."""
+    no_past, held = np.zeros(policy.history_size, np.float32), int(policy.held)
+    # Training may have replaced the policy since the last step, by one that has a memory.
+    pasts = [
+        no_past if e.history is None or e.history.shape != no_past.shape else e.history for e in episodes
+    ]
+    if twin := twin_of(policy, len(states)):
+        vectors, hold = [twin.vector(state.row) for state in states], int(policy.hold)
+        heads = (head_of(episode.level, policy.horizon, hold, len(twin.weight)) for episode in episodes)
+        values = [own[0] for own in map(twin.values, (s.row for s in states), vectors, pasts, heads)]
+        penalties = [twin.penalties.get(state.key, twin.penalty) for state in states]
+    else:
+        arrays = [state.row for state in states], [episode.level for episode in episodes], pasts
+        rows, levels, history = (torch.as_tensor(np.array(a), device=policy.span.device) for a in arrays)
+        values, penalties = (
+            list(part.cpu().numpy()) for part in policy.values_and_penalties(rows, levels, history)
+        )
+
+    choices, counted, new = [], [], []
+    for episode, state, value, penalty in zip(episodes, states, values, penalties, strict=True):
+        # A task that never ends counts its repeats afresh at each horizon.
+        repeats = episode.repeats if episode.level % policy.horizon else {}
+        counts = repeats.get(state.key, 0)
+        scores = np.where(state.mask, value - penalty * np.float64(counts), -np.inf)
+        if rng is not None:
+            scores += TEMPERATURE * rng.gumbel(size=scores.shape)
+        choices.append(scores.reshape(policy.components.shape).argmax(1))
+        if episode.level % held and np.array_equal(episode.mask, state.mask):
+            choices[-1] = episode.choices
+        new.append(state.key not in repeats)
+        taken = np.arange(len(scores)) == choices[-1][0] if policy.components.joint else 0
+        counted.append(repeats | {state.key: counts + taken})
+        if len(repeats) >= SAMPLE:
+            del counted[-1][next(iter(repeats))]  # Each step copies the counts, so they must not grow on.
+
+    if twin:
+        codes = list(map(twin.code, choices))
+        pasts = list(map(twin.remember, pasts, (state.row for state in states), vectors, codes, new))
+    else:
+        chosen, flags = (torch.as_tensor(np.array(a), device=rows.device) for a in (choices, new))
+        found = policy.codes_of(chosen).cpu()
+        codes = found.tolist() if policy.components.joint else list(found.numpy())
+        pasts = list(policy.remember_choices(history, rows, chosen, flags).cpu().numpy())
+    levels_after, masks = (episode.level + 1 for episode in episodes), (state.mask for state in states)
+    return codes, list(map(Progress, levels_after, counted, pasts, choices, masks))

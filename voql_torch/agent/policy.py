@@ -1,0 +1,158 @@
+"""The deployed policy."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from voql_torch.core.fitted import Fitted
+from voql_torch.core.heads import Head, Heads
+from voql_torch.errors import VOQLError
+from voql_torch.features.neural import NeuralFeatures, by_action
+from voql_torch.features.table import TableIndex
+from voql_torch.lsvi.plan import Plan
+from voql_torch.spaces.problem import Problem
+
+
+class Policy(Fitted):
+    """The greedy head with its features: a frozen copy, which `torch.export` accepts.
+
+    Buffers:
+        span, offset: what turns the head's values into the environment's units.
+        penalty: (E + 1, A), by `index`: what `predict` subtracts for each repeat within an episode.
+        hold: how many levels share a head.
+        held: for how many steps `predict` holds an action.
+    """
+
+    span: Tensor
+    offset: Tensor
+    penalty: Tensor
+    hold: Tensor
+    held: Tensor
+    numbers: Tensor | None
+    places: Tensor
+    grid: Tensor | None
+
+    def __init__(
+        self, problem: Problem, features: nn.Module, index: TableIndex, head: Heads, own: dict[str, Tensor]
+    ) -> None:
+        super().__init__()
+        self.features, self.index, self.head = features, index, head
+        self.horizon, self.components, self.action_shape = (
+            problem.horizon,
+            problem.components,
+            problem.meanings.shape,
+        )
+        for name in ("span", "offset", "penalty", "hold", "held"):
+            self.register_buffer(name, own[name])
+        meanings = problem.meanings
+        for name, array in (
+            ("numbers", meanings.values),
+            ("places", meanings.places),
+            ("grid", meanings.grid),
+        ):
+            self.register_buffer(name, None if array is None else torch.as_tensor(array), persistent=False)
+
+    @staticmethod
+    def of(plan: Plan, problem: Problem, held: int) -> "Policy":
+        index, penalties, units = plan.index, plan.penalties, plan.assumptions.value_range
+        # A table is exact wherever it has data, so only the last row, for all other observations, has one.
+        penalty = np.zeros(index.slots.shape[1:], np.float32)
+        if not plan.assumptions.table:
+            keys = sorted(penalties.exceptions)
+            penalty = np.array([*map(penalties.exceptions.get, keys), penalty[0]], np.float32)
+            index = TableIndex(torch.tensor(keys, dtype=torch.long), torch.full((1, *penalty.shape), -1))
+        penalty[-1] = penalties.usual
+        own = {"span": units.span, "offset": units.offset, "hold": plan.assumptions.hold, "held": held}
+        buffers = {
+            name: torch.as_tensor(np.array(value)) for name, value in (own | {"penalty": penalty}).items()
+        }
+        policy = Policy(problem, plan.features, index, plan.heads.only(Head.GREEDY), buffers)
+        return policy.to(plan.heads.weight.device)
+
+    @property
+    def history_size(self) -> int:
+        """The length of a history. It is 0 if the policy has no memory."""
+        return self.features.history.size if isinstance(self.features, NeuralFeatures) else 0
+
+    def forward(self, rows: Tensor, levels: Tensor, history: Tensor | None = None) -> Tensor:
+        """The value of each joint action in the environment's units: (n, row length), (n,) -> (n, A).
+
+        A real component stands for its two bounds and their middle here. `act` is not limited to those.
+
+        Args:
+            history: (n, `history_size`), from `remember`. None, or zeros, stand for no past.
+        """
+        values = self.values_and_penalties(rows, levels, history)[0]
+        if not self.components.joint:
+            parts, choices = self.components.shape
+            values = values[:, self._grid() + choices * torch.arange(parts, device=rows.device)].mean(2)
+        return values * self.span + self.offset
+
+    def remember(self, history: Tensor, rows: Tensor, actions: Tensor, new: Tensor) -> Tensor:
+        """The history after a step.
+
+        Args:
+            history: zeros at an episode's start, (n, `history_size`).
+            rows: the observations that were acted on.
+            actions: (n,), the indices of the joint actions taken.
+            new: (n,) flags, true where this is the observation's first occurrence in its episode.
+        """
+        choices = actions[:, None] if self.components.joint else self._grid()[actions]
+        return self.remember_choices(history, rows, choices, new)
+
+    def act(
+        self, rows: Tensor, levels: Tensor, history: Tensor | None = None, new: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The greedy actions in the environment's own units, (n, *action shape), and the history after them.
+
+        An action of a Tuple or a Dict is flat, in the order of the space. The arguments are as for `forward`
+        and `remember`, and by default every observation is new.
+        """
+        if history is None:
+            history = torch.zeros(rows.shape[0], self.history_size, device=rows.device)
+        values = self.values_and_penalties(rows, levels, history)[0]
+        choices = values.unflatten(1, self.components.shape).argmax(2)
+        new = torch.ones_like(levels, dtype=torch.bool) if new is None else new
+        return self.actions_of(choices), self.remember_choices(history, rows, choices, new)
+
+    def actions_of(self, choices: Tensor) -> Tensor:
+        """From each component's choice, (n, P), to the environment's actions."""
+        if self.numbers is None:
+            raise VOQLError(
+                "the actions of a OneOf space are not numbers: use predict, or the values' argmax"
+            )
+        chosen = self.numbers[torch.arange(len(self.numbers), device=choices.device), choices].flatten(1)
+        return chosen[:, self.places].reshape(-1, *self.action_shape)
+
+    def codes_of(self, choices: Tensor) -> Tensor:
+        """From each component's choice, (n, P), to the learner's codes."""
+        if self.components.joint:
+            return choices[:, 0]
+        assert isinstance(self.features, NeuralFeatures)
+        return self.features.action_values.codes.gather(1, choices.T).T
+
+    def remember_choices(self, history: Tensor, rows: Tensor, choices: Tensor, new: Tensor) -> Tensor:
+        if not (isinstance(self.features, NeuralFeatures) and self.history_size):
+            return history
+        return self.features.remember(history, rows, self.codes_of(choices), new)
+
+    def values_and_penalties(
+        self, rows: Tensor, levels: Tensor, history: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """For each choice of each component, (n, P·M), as shares of `span`."""
+        places, dense = self.index(rows), self.features(rows, history)
+        ahead = (self.horizon - 1 - levels) // self.hold
+        heads = torch.where(levels < self.horizon, self.head.weight.shape[0] - 1 - ahead, 0).clamp(min=0)
+        slots = None
+        if not dense.shape[-1]:
+            slots = self.index.slots[heads.clamp(max=self.index.slots.shape[0] - 1), places]
+        values = self.head(dense, 0 if self.head.weight.shape[0] == 1 else heads, slots)
+        return by_action(self.features, values[:, 0]), self.penalty[places]
+
+    def _grid(self) -> Tensor:
+        if self.grid is None:
+            raise VOQLError(
+                f"{self.components.shape[0]} action components make too many joint actions to list their "
+                "values: policy.act gives the action itself"
+            )
+        return self.grid

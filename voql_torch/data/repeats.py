@@ -1,0 +1,70 @@
+"""Which repeats of an (observation, action) within an episode are of no use.
+
+Under approximation or a partial view, a policy can repeat one useless action to the time limit, so each
+repeat lowers the action's value. That must not drive the agent from a repeat that the task calls for.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from voql_torch.data.replay import Replay
+from voql_torch.data.returns import BEST_EPISODES
+from voql_torch.data.store import Array
+from voql_torch.data.thresholds import MANY
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """What each repeat takes off an action's value, as a share of the range of values."""
+
+    usual: float = 0.0
+    exceptions: dict[int, Array] = field(default_factory=dict)
+    """By the observation's hash, with an entry for each action."""
+
+    @staticmethod
+    def find(replay: Replay, size: float) -> "Penalties":
+        if not size or replay.action.ndim > 1 or (rows := useful_repeats(replay)) is None:
+            return Penalties()
+        rows = rows[np.unique(replay.pairs[rows], return_index=True)[1]]
+        keys, actions = (
+            replay.store.observations["key"][replay.observation[rows]],
+            replay.store.masks["allowed"].shape[1],
+        )
+        exceptions: dict[int, Array] = {}
+        for key, action in zip(keys.tolist(), replay.action[rows].tolist(), strict=True):
+            exceptions.setdefault(key, np.full(actions, size))[action] = 0
+        return Penalties(size, exceptions)
+
+    def lowered(self, values: Array, key: int, repeats: Array | None) -> Array:
+        """The values at an observation, where each action has been taken this often in the episode."""
+        if repeats is None or not self.usual:
+            return values
+        return values - self.exceptions.get(key, self.usual) * repeats
+
+
+def useful_repeats(replay: Replay) -> Array | None:
+    """The rows whose observation and action are exempt from the penalty, or None if all are.
+
+    A pair is exempt once a loop through it has paid more than the lowest reward would, or once repeating it
+    has led somewhere else in one of the best episodes. All are if many repeats paid or had another outcome.
+    """
+    order = np.argsort(replay.pairs, kind="stable")
+    again = (np.diff(replay.pairs[order]) == 0) & (np.diff(replay.run[order]) == 0)
+    earlier, later = order[:-1][again], order[1:][again]
+    above = np.cumsum(np.append(0, replay.paid - replay.length * _lowest_reward(replay)))
+    paid = above[later] - above[earlier] > 1e-9 * above[-1]
+    differed = replay.next_observation[earlier] != replay.next_observation[later]
+    differed |= replay.paid[later] > replay.paid[earlier]
+    if (paid | differed).sum() > MANY * len(later):
+        return None
+    episodes = replay.episodes
+    best = episodes.best(BEST_EPISODES)
+    best = best[episodes.returns[best] > episodes.returns.min(initial=np.inf)]
+    return later[paid | (differed & np.isin(replay.run[later], replay.run[episodes.first[best]]))]
+
+
+def _lowest_reward(replay: Replay) -> float:
+    """Of a step along the way, and at most 0. A final cost counts until there is something to gain."""
+    rates = replay.paid / replay.length
+    return float((rates[~replay.terminated] if (rates > 0).any() else rates).min(initial=0))

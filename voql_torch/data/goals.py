@@ -1,19 +1,30 @@
 """Hindsight goals (arXiv 1707.01495): a step is replayed with a goal that was reached later."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
-from voql_torch.data.thresholds import CLEARLY
 from voql_torch.spaces.layout import Layout
 
-RELABELLED = 0.8
-"""This share of the replayed blocks takes another goal."""
-RELABELLED_TRACE = 0.6
-"""λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
+
+@dataclass(frozen=True)
+class Relabelling:
+    share: float = 0.8
+    """This share of the replayed blocks takes another goal."""
+    trace: float = 0.6
+    """λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
+    resolution: float = 0.02
+    """The achieved goal has moved if it changed by this share of its largest standard deviation."""
+    least_move: float = 1e-12
+    """A smaller change is no move, even for an achieved goal that has never varied."""
+
+
+RELABELLING = Relabelling()
+RELABELLED_TRACE = RELABELLING.trace
 
 GoalReward = Callable[[Array, Array, Array], Array]
 """From n achieved and desired goals, as parts of rows, and the steps' `info` columns, to n rewards."""
@@ -45,7 +56,8 @@ class Hindsight:
         ends = (rewards[ended] > highest).any() and not ended.all()
         self.ends_above = (highest + rewards[ended & (rewards > highest)].min()) / 2 if ends else np.inf
         self._after = self.achieved[replay.next_observation].astype(float)
-        self._resolution = CLEARLY * (self._after.std(0).max() if len(replay) else 0) + 1e-12
+        spread = self._after.std(0).max() if len(replay) else 0
+        self._resolution = RELABELLING.resolution * spread + RELABELLING.least_move
         self.moved = np.abs(self._after - self.achieved[replay.observation]).max(1) > self._resolution
         self._moves = np.append(0, self.moved.cumsum())
 
@@ -71,7 +83,7 @@ class Hindsight:
         first = np.maximum(blocks[:, :1], start)
         first = np.where(first > blocks, start, first)
         later = first + (rng.random((len(blocks), 1)) * (replay.run_ends[run] - first + 1)).astype(int)
-        drawn = (rng.random(len(blocks)) < RELABELLED) & ~kept
+        drawn = (rng.random(len(blocks)) < RELABELLING.share) & ~kept
         changed = (drawn[:, None] & (self._moves[later + 1] > self._moves[start])).ravel()
         rows, goal = blocks.ravel()[changed], self.achieved[replay.next_observation[later.ravel()[changed]]]
 

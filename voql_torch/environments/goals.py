@@ -17,6 +17,20 @@ Array = NDArray[Any]
 KEYS = "achieved_goal", "desired_goal"
 
 
+@dataclass(frozen=True)
+class RewardChecks:
+    tolerance: float = 1e-5
+    """A reward is the one that was paid if it is within this times (1 + its size)."""
+    batch_relative: float = 1e-4
+    batch_absolute: float = 1e-6
+    """A batch's rewards are those of single calls if they are within this share of them, plus this much."""
+    largest_info: int = 256
+    """An entry of `info` with more numbers than this is not stored."""
+
+
+CHECKS = RewardChecks()
+
+
 def find_reward(envs: Environments) -> Callable[..., Any] | None:
     """The outermost `compute_reward`, if the observation has both goals."""
     space, env = envs.observation_space, envs.env
@@ -112,9 +126,8 @@ class Goals:
         except Exception:
             return singly(range(len(infos)))
         places = np.array([rewards.argmin(), rewards.argmax(), len(rewards) // 2, -1])
-        return (
-            rewards if np.allclose(rewards[places], singly(places), 1e-4, 1e-6) else singly(range(len(infos)))
-        )
+        right = np.allclose(rewards[places], singly(places), CHECKS.batch_relative, CHECKS.batch_absolute)
+        return rewards if right else singly(range(len(infos)))
 
     def state(self) -> dict[str, Any]:
         return asdict(self.verdict)
@@ -145,8 +158,8 @@ class Goals:
 
 def _is_numeric(value: Any) -> bool:
     plain = isinstance(value, numbers.Real | np.bool_ | np.ndarray)
-    return plain and np.asarray(value).dtype.kind in "biuf" and np.size(value) <= 256
+    return plain and np.asarray(value).dtype.kind in "biuf" and np.size(value) <= CHECKS.largest_info
 
 
 def _same(found: float | Exception, paid: float) -> bool:
-    return isinstance(found, float) and abs(found - paid) <= 1e-5 * (1 + abs(paid))
+    return isinstance(found, float) and abs(found - paid) <= CHECKS.tolerance * (1 + abs(paid))

@@ -8,7 +8,7 @@ from voql_torch.data import replay as replay_module
 from voql_torch.data.deadline import find_decay
 from voql_torch.data.forgetting import steps_to_keep
 from voql_torch.data.repeats import Penalties
-from voql_torch.data.replay import BLOCK, Replay
+from voql_torch.data.replay import SAMPLING, Replay
 from voql_torch.data.returns import ValueRange, returns_to_go, task_length
 
 
@@ -88,11 +88,15 @@ def episodes(count, length, paid):
     )
 
 
-def test_without_rare_rewards_blocks_are_consecutive_rows_of_equal_weight_and_favour_the_newest():
+def test_without_rare_rewards_sequences_are_consecutive_rows_of_equal_weight_and_favour_the_newest():
     replay = Replay(episodes(20, 100, ()), 2000)
-    rows, weights = replay.blocks(800, 20, replay.priorities(), np.random.default_rng(0))
-    assert rows.shape == (800, BLOCK) and (np.diff(rows) % 2000 == 1).all() and (weights == 1).all()
-    assert (rows >= 1980).any(1).mean() > replay_module.FAVOURED
+    rows, weights = replay.sequences(800, 20, replay.priorities(), np.random.default_rng(0))
+    assert (
+        rows.shape == (800, SAMPLING.sequence_length)
+        and (np.diff(rows) % 2000 == 1).all()
+        and (weights == 1).all()
+    )
+    assert (rows >= 1980).any(1).mean() > SAMPLING.newest_share
 
 
 def test_rare_rewards_are_favoured_while_few_and_weighted_back_when_many(monkeypatch):
@@ -100,20 +104,20 @@ def test_rare_rewards_are_favoured_while_few_and_weighted_back_when_many(monkeyp
 
     def share():
         """The rewards' weight in a sample, as a multiple of their share of the data."""
-        rows, weights = replay.blocks(40_000, 4000, replay.priorities(), np.random.default_rng(0))
+        rows, weights = replay.sequences(40_000, 4000, replay.priorities(), np.random.default_rng(0))
         assert weights.mean() == pytest.approx(1)
         return (weights * replay.reward[rows]).mean() / replay.reward.mean()
 
     assert share() > 3
-    monkeypatch.setattr(replay_module, "MANY_REWARDS", 0)
+    monkeypatch.setattr(replay_module, "SAMPLING", replay_module.Sampling(half_corrected_at=0))
     assert share() == pytest.approx(1, abs=0.15)
 
 
 def test_a_sample_is_everything_or_distinct_rows_with_their_total_weights():
     replay, rng = Replay(episodes(10, 100, (3,)), 1000), np.random.default_rng(0)
     assert [part.tolist() for part in replay.sample(1000, 1, rng)] == [list(range(1000)), [1] * 1000]
-    rows, weights = replay.sample(20 * BLOCK, 1, rng)
-    assert (np.diff(rows) > 0).all() and weights.sum() == pytest.approx(20 * BLOCK)
+    rows, weights = replay.sample(20 * SAMPLING.sequence_length, 1, rng)
+    assert (np.diff(rows) > 0).all() and weights.sum() == pytest.approx(20 * SAMPLING.sequence_length)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -153,7 +157,7 @@ def test_rewards_that_fall_with_time_get_their_first_value(unit):
     store = final_steps(paid, levels, [0, 0, 0, 1, 1, 2])
     assert find_decay(store, 6) == pytest.approx(0.009)
     replay = Replay(store, 6, remove_deadline=True)
-    assert replay.reward == pytest.approx(worth, abs=0, rel=1e-9) and (replay.paid == paid).all()
+    assert replay.reward == pytest.approx(worth, abs=0, rel=1e-9) and (replay.raw_reward == paid).all()
 
 
 @pytest.mark.parametrize(

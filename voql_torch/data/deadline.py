@@ -5,29 +5,47 @@ good. So it is learnt at its value for level 0. A table then puts the decay back
 network the discount stands in for it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from voql_torch.data.store import Array, Store
-from voql_torch.data.thresholds import MANY, RECENT
+
+
+@dataclass(frozen=True)
+class DecayTest:
+    """What counts as evidence that rewards fall with time."""
+
+    fewest_repeats: int = 2
+    """Rewarded transitions must have recurred at another level this many times."""
+    unexplained_share: float = 0.25
+    """The decay may leave at most this share of the variance of their rewards."""
+    recurring_below: float = 0.5
+    """Transitions recur enough to be compared exactly while the distinct ones are fewer than this share."""
+    neighbours: int = 100
+    """Otherwise this many of the latest rewarded transitions are each compared with their nearest one."""
+
+
+DECAY_TEST = DecayTest()
 
 
 def find_decay(store: Store, size: int) -> float:
     """c, if positive rewards are r_0·(1 − c·level) in the store's first `size` steps, and otherwise 0.
 
-    The evidence is one and the same transition that paid less when it came later. Prizes of different worth
-    at different distances are no evidence.
+    The evidence is one and the same transition that gave a smaller reward when it came later. Different
+    rewards at different distances are no evidence.
     """
     steps = store.steps
-    (paid,) = np.nonzero(steps["reward"][:size] > 0)
-    if not len(paid) or not np.ptp(steps["reward"][paid]):
+    (rewarded,) = np.nonzero(steps["reward"][:size] > 0)
+    if not len(rewarded) or not np.ptp(steps["reward"][rewarded]):
         return 0.0
-    paid, kind = _same_transitions(store, paid)
-    reward, level = steps["reward"][paid], steps["level"][paid].astype(float)
+    rewarded, kind = _same_transitions(store, rewarded)
+    reward, level = steps["reward"][rewarded], steps["level"][rewarded].astype(float)
     count = np.bincount(kind)
     mean_reward, mean_level = ((np.bincount(kind, x) / count)[kind] for x in (reward, level))
     change, later = reward - mean_reward, level - mean_level
     repeats = np.count_nonzero(later) - len(np.unique(kind[later != 0]))
-    if repeats < 2 or np.abs(change).max() < 1e-9 * reward.max():
+    if repeats < DECAY_TEST.fewest_repeats or np.abs(change).max() < 1e-9 * reward.max():
         return 0.0
     # r·(1 − c·l̄) = r̄·(1 − c·l), so r − r̄ = c·(r·l̄ − r̄·l).
     basis = reward * mean_level - mean_reward * level
@@ -35,25 +53,28 @@ def find_decay(store: Store, size: int) -> float:
     if not 0 < decay * level.max() < 1:
         return 0.0
     left = reward - mean_reward * (1 - decay * level) / (1 - decay * mean_level)
-    return decay if left @ left <= MANY * (change @ change) else 0.0
+    return decay if left @ left <= DECAY_TEST.unexplained_share * (change @ change) else 0.0
 
 
-def _same_transitions(store: Store, paid: Array) -> tuple[Array, Array]:
+def _same_transitions(store: Store, rewarded: Array) -> tuple[Array, Array]:
     """Some of these steps, and a number that those of one transition share.
 
     Where few transitions recur, each recent one is paired with the one that is most like it.
     """
     steps = store.steps
-    before, after, action = (steps[name][paid] for name in ("observation", "next_observation", "action"))
-    action = action.astype(int) if action.ndim == 1 else np.zeros(len(paid), int)
+    before, after, action = (steps[name][rewarded] for name in ("observation", "next_observation", "action"))
+    action = action.astype(int) if action.ndim == 1 else np.zeros(len(rewarded), int)
     made = (before.astype(int) * len(store.observations) + after) * (action.max() + 1) + action
     kind = np.unique(made, return_inverse=True)[1]
-    if len(paid) < RECENT or 2 * kind.max() < len(paid):
-        return paid, kind
-    rows = np.hstack([store.observations["row"][own] for own in (before[-RECENT:], after[-RECENT:])])
+    latest = DECAY_TEST.neighbours
+    if len(rewarded) < latest or kind.max() < DECAY_TEST.recurring_below * len(rewarded):
+        return rewarded, kind
+    rewarded, before, after, action = (column[-latest:] for column in (rewarded, before, after, action))
+    rows = np.hstack([store.observations["row"][before], store.observations["row"][after]])
     rows = (rows - rows.mean(0, float)) / (rows.std(0, float) + 1e-12)
     distances = np.square(rows).sum(1) - 2 * rows @ rows.T
-    distances[action[-RECENT:, None] != action[-RECENT:]] = np.inf
+    distances[action[:, None] != action] = np.inf
     np.fill_diagonal(distances, np.inf)
-    (own,) = np.nonzero(np.isfinite(distances.min(1)))
-    return paid[-RECENT:][np.append(own, distances.argmin(1)[own])], np.tile(np.arange(len(own)), 2)
+    (paired,) = np.nonzero(np.isfinite(distances.min(1)))
+    nearest = distances.argmin(1)[paired]
+    return rewarded[np.append(paired, nearest)], np.tile(np.arange(len(paired)), 2)

@@ -1,13 +1,34 @@
 """Which steps a full replay buffer keeps."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from voql_torch.data.replay import BLOCK, Replay
+from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array, Store
 
-QUARTER = 1 / 4
-"""This share of the capacity is emptied. As much is set aside for the newest steps, at most as much for good
-demonstrations, and half as much for the steps near rare rewards."""
+
+@dataclass(frozen=True)
+class Eviction:
+    """What a full buffer drops. Shares are of its capacity."""
+
+    freed_share: float = 1 / 4
+    """This much is emptied."""
+    newest_share: float = 1 / 4
+    """This much is set aside for the newest steps."""
+    demonstration_share: float = 1 / 4
+    """At most this much is set aside for good demonstrations."""
+    rewarded_share: float = 1 / 8
+    """At most this much is set aside for the steps near rare rewards."""
+    segment_length: int = 64
+    """Steps stay or go in segments of up to this many."""
+    fewest_segments: int = 32
+    """Segments are shorter where the buffer would hold fewer than this many."""
+    priority_exponent: float = 0.5
+    """A step to an observation that was visited n times is kept in proportion to n to the minus this."""
+
+
+EVICTION = Eviction()
 
 
 def steps_to_keep(
@@ -19,23 +40,28 @@ def steps_to_keep(
     a step's weight is divided by its chance of being kept, or a rare failure would come to look common.
     """
     replay = Replay(store, len(store.steps))
-    length = min(4 * BLOCK, max(1, capacity // (2 * BLOCK)))
+    length = min(EVICTION.segment_length, max(1, capacity // EVICTION.fewest_segments))
     # Steps stay or go in segments, counted from the episode's end, so that a final reward keeps its lead-up.
     to_end = replay.run_ends[replay.run] - np.arange(len(replay))
     segment = np.append(0, np.cumsum(to_end % length == 0)[:-1])
     sizes = np.bincount(segment)
 
     visits = np.bincount(replay.next_observation, replay.weight)
-    rarity = replay.weight / np.sqrt(visits[replay.next_observation])
+    rarity = replay.weight / visits[replay.next_observation] ** EVICTION.priority_exponent
     priority = np.bincount(segment, rarity) / sizes
     newest = np.zeros(len(sizes), bool)
-    newest[segment[replay.step >= len(replay) - QUARTER * capacity]] = True
+    newest[segment[replay.step >= len(replay) - EVICTION.newest_share * capacity]] = True
     chance = newest.astype(float)
-    for rows, share in ((np.flatnonzero(demonstrated), QUARTER), (replay.rare_rewards, QUARTER / 2)):
+    for rows, share in (
+        (np.flatnonzero(demonstrated), EVICTION.demonstration_share),
+        (replay.rare_rewards, EVICTION.rewarded_share),
+    ):
         own = np.setdiff1d(segment[rows], np.flatnonzero(chance))
         chance[own] = _chances(np.ones(len(own)), sizes[own], share * capacity)
     rest = chance == 0
-    chance[rest] = _chances(priority[rest], sizes[rest], (1 - QUARTER) * capacity - chance @ sizes)
+    chance[rest] = _chances(
+        priority[rest], sizes[rest], (1 - EVICTION.freed_share) * capacity - chance @ sizes
+    )
 
     # Systematic sampling, in a random order, keeps each with its chance and very nearly the expected number.
     order = rng.permutation(len(sizes))

@@ -1,40 +1,65 @@
 """Whether the past of an episode explains what its observations do not. A table cannot use the past."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from voql_torch.data.replay import BLOCK, Replay
+from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
-from voql_torch.data.thresholds import MANY
 
-SURE = 6.0
-"""The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
+
+@dataclass(frozen=True)
+class MemoryTest:
+    """The permutation test of whether the past matters."""
+
+    fewest_rows: int = 32
+    """The test needs this many decisions whose outcome varies."""
+    fewest_degrees_of_freedom: int = 16
+    """A feature of the past is tested only if it leaves this many degrees of freedom."""
+    effect_size: float = 0.25
+    """The past must explain this share of the variance that the observation, action and level leave."""
+    shuffles: int = 32
+    """How many times the outcomes are permuted."""
+    deviations: float = 6.0
+    """The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
+    lags: int = 8
+    """Each of this many latest observations is tried as the past."""
+
+
+MEMORY_TEST = MemoryTest()
 
 
 def past_matters(replay: Replay) -> bool:
-    """A permutation test of the reward and the next observation, within each pair and level.
-
-    The past must also explain a quarter of the variance that the pair and the level leave.
-    """
+    """A permutation test of the reward and the next observation, within each pair and level."""
     base, rng = _numbered(replay.pairs, replay.level), np.random.default_rng(0)
-    for outcome in (replay.paid, np.sin(1.0 + replay.next_observation)):
+    for outcome in (replay.raw_reward, np.sin(1.0 + replay.next_observation)):
         # Only groups in which the outcome varies are evidence.
-        varied = (np.bincount(base, np.square(outcome - _means(outcome, base))) > 1e-9 * outcome.var())[base]
-        if varied.sum() < 2 * BLOCK or not np.ptp(outcome):
+        squares = np.bincount(base, np.square(outcome - _means(outcome, base)))
+        varied = squares[base] > 1e-9 * outcome.var()
+        if varied.sum() < MEMORY_TEST.fewest_rows or not np.ptp(outcome):
             continue
         rows = np.flatnonzero(varied)[np.argsort(base[varied], kind="stable")]
         groups, values = _numbered(base[rows]), outcome[rows]
-        chance = _residual(values, groups) / (len(rows) - groups[-1] - 1)
-        for context in _contexts(replay):
-            split = _numbered(groups, context[rows])
-            free, left = len(rows) - split.max() - 1, _residual(values, split)
-            if free >= BLOCK and left < (1 - MANY) * chance * free:
-                shuffles = (np.argsort(groups + rng.random(len(rows))) for _ in range(2 * BLOCK))
-                by_chance = np.array([_residual(values[order], split) for order in shuffles])
-                if left < min((1 - MANY) * by_chance.mean(), by_chance.mean() - SURE * by_chance.std()):
-                    return True
+        variance = _residual(values, groups) / (len(rows) - groups[-1] - 1)
+        if any(_explains(context[rows], values, groups, variance, rng) for context in _contexts(replay)):
+            return True
     return False
+
+
+def _explains(
+    context: Array, values: Array, groups: Array, variance: float, rng: np.random.Generator
+) -> bool:
+    """Whether the context tells apart values of one group, among which they have this variance."""
+    test, split = MEMORY_TEST, _numbered(groups, context)
+    freedom, left = len(values) - split.max() - 1, _residual(values, split)
+    if freedom < test.fewest_degrees_of_freedom or left >= (1 - test.effect_size) * variance * freedom:
+        return False
+    shuffles = (np.argsort(groups + rng.random(len(values))) for _ in range(test.shuffles))
+    by_chance = np.array([_residual(values[order], split) for order in shuffles])
+    large = left < (1 - test.effect_size) * by_chance.mean()
+    significant = left < by_chance.mean() - test.deviations * by_chance.std()
+    return bool(large and significant)
 
 
 def _contexts(replay: Replay) -> Iterator[Array]:
@@ -44,7 +69,7 @@ def _contexts(replay: Replay) -> Iterator[Array]:
     rank = np.argsort(np.argsort(-np.bincount(replay.observation), kind="stable"))[replay.observation]
     yield np.maximum.accumulate(rank + replay.run * (rank.max() + 1)) % (rank.max() + 1)
     yield replay.action[np.maximum(rows - 1, first)]
-    for lag in range(1, BLOCK // 2 + 1):
+    for lag in range(1, MEMORY_TEST.lags + 1):
         yield replay.observation[np.maximum(rows - lag, first)]
 
 

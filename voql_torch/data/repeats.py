@@ -9,9 +9,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from voql_torch.data.replay import Replay
-from voql_torch.data.returns import BEST_EPISODES
 from voql_torch.data.store import Array
-from voql_torch.data.thresholds import MANY
+
+
+@dataclass(frozen=True)
+class Exemption:
+    """When repeats go unpenalised."""
+
+    useful_share: float = 0.25
+    """Nothing is penalised once more than this share of all repeats was rewarded or had another outcome."""
+    best_episodes: int = 3
+    """A repeat that led somewhere else is exempt if it did so in one of this many best episodes."""
+
+
+EXEMPTION = Exemption()
 
 
 @dataclass(frozen=True)
@@ -27,10 +38,8 @@ class Penalties:
         if not size or replay.action.ndim > 1 or (rows := useful_repeats(replay)) is None:
             return Penalties()
         rows = rows[np.unique(replay.pairs[rows], return_index=True)[1]]
-        keys, actions = (
-            replay.store.observations["key"][replay.observation[rows]],
-            replay.store.masks["allowed"].shape[1],
-        )
+        keys = replay.store.observations["key"][replay.observation[rows]]
+        actions = replay.store.masks["allowed"].shape[1]
         exceptions: dict[int, Array] = {}
         for key, action in zip(keys.tolist(), replay.action[rows].tolist(), strict=True):
             exceptions.setdefault(key, np.full(actions, size))[action] = 0
@@ -46,25 +55,26 @@ class Penalties:
 def useful_repeats(replay: Replay) -> Array | None:
     """The rows whose observation and action are exempt from the penalty, or None if all are.
 
-    A pair is exempt once a loop through it has paid more than the lowest reward would, or once repeating it
-    has led somewhere else in one of the best episodes. All are if many repeats paid or had another outcome.
+    A pair is exempt once a loop through it has earned more than the lowest reward would, or once repeating it
+    has led somewhere else in one of the best episodes. All are if many repeats did either.
     """
     order = np.argsort(replay.pairs, kind="stable")
     again = (np.diff(replay.pairs[order]) == 0) & (np.diff(replay.run[order]) == 0)
     earlier, later = order[:-1][again], order[1:][again]
-    above = np.cumsum(np.append(0, replay.paid - replay.length * _lowest_reward(replay)))
-    paid = above[later] - above[earlier] > 1e-9 * above[-1]
+    above = np.cumsum(np.append(0, replay.raw_reward - replay.length * _lowest_reward(replay)))
+    rewarded = above[later] - above[earlier] > 1e-9 * above[-1]
     differed = replay.next_observation[earlier] != replay.next_observation[later]
-    differed |= replay.paid[later] > replay.paid[earlier]
-    if (paid | differed).sum() > MANY * len(later):
+    differed |= replay.raw_reward[later] > replay.raw_reward[earlier]
+    if (rewarded | differed).sum() > EXEMPTION.useful_share * len(later):
         return None
     episodes = replay.episodes
-    best = episodes.best(BEST_EPISODES)
+    best = episodes.best(EXEMPTION.best_episodes)
     best = best[episodes.returns[best] > episodes.returns.min(initial=np.inf)]
-    return later[paid | (differed & np.isin(replay.run[later], replay.run[episodes.first[best]]))]
+    in_best = np.isin(replay.run[later], replay.run[episodes.first[best]])
+    return later[rewarded | (differed & in_best)]
 
 
 def _lowest_reward(replay: Replay) -> float:
     """Of a step along the way, and at most 0. A final cost counts until there is something to gain."""
-    rates = replay.paid / replay.length
+    rates = replay.raw_reward / replay.length
     return float((rates[~replay.terminated] if (rates > 0).any() else rates).min(initial=0))

@@ -1,5 +1,6 @@
 """The stored steps as the agent learns from them: episode by episode, one row for each decision."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,15 +8,30 @@ import numpy as np
 
 from voql_torch.data.deadline import find_decay
 from voql_torch.data.store import Array, Store
-from voql_torch.data.thresholds import RARE
 
-BLOCK = 16
-"""Samples are runs of this many consecutive decisions, over which λ-returns are taken."""
-FAVOURED = 1 / 8
-"""This share of a sample's blocks is among the newest, and the same share leads up to a rare reward."""
-MANY_REWARDS = 500
-"""With this many rewards, half of the help in finding and learning them is withdrawn: the weight of novelty,
-and the bias from favouring rare ones."""
+
+@dataclass(frozen=True)
+class Sampling:
+    """How sequences are drawn from the replay buffer."""
+
+    sequence_length: int = 16
+    """A sample is made of runs of this many consecutive decisions, over which λ-returns are taken."""
+    newest_share: float = 1 / 8
+    """This share of a sample's sequences is centred on the newest decisions."""
+    rewarded_share: float = 1 / 8
+    """This share of them leads up to a rare reward."""
+    lead_up: int = 32
+    """Such a sequence starts within this many decisions before the reward."""
+    rare_below: float = 0.02
+    """Rewards are rare while fewer than this share of the decisions get one."""
+    half_corrected_at: int = 500
+    """With this many rare rewards, the importance weights that undo their oversampling have exponent ½."""
+    priority_exponent: float = 0.5
+    """An observation that was visited n times is replayed in proportion to n to the minus this."""
+
+
+SAMPLING = Sampling()
+BLOCK, FAVOURED, MANY_REWARDS = 16, 1 / 8, 500
 
 
 class Episodes(NamedTuple):
@@ -32,37 +48,42 @@ class Episodes(NamedTuple):
 
 
 class Replay:
-    """The store's first `size` steps. A decision is a run of up to `hold` steps with one action and mask.
+    """The store's first `size` steps. A decision is a run of steps with one action and mask.
 
     Attributes:
+        action_repeat: the most steps in one decision.
         order: the store's index of every step, episode by episode.
         start, length: each decision's first place in `order`, and its number of steps.
         step: the store's index of each decision's last step, which holds what followed it.
         before: that of the step before the decision, or −1.
         goes_on: whether the next row is the same episode's next decision.
-        paid: the reward as it was paid.
+        raw_reward: the reward as the environment gave it.
         decay: the share of their first value that positive rewards lose with each level.
         reward: the reward with that decay undone.
     """
 
-    def __init__(self, store: Store, size: int, hold: int = 1, remove_deadline: bool = False) -> None:
-        self.store, self.hold, steps = store, hold, store.steps
+    def __init__(
+        self, store: Store, size: int, action_repeat: int = 1, remove_deadline: bool = False
+    ) -> None:
+        self.store, self.action_repeat, steps = store, action_repeat, store.steps
         self.order = order = np.argsort(steps["episode"][:size], kind="stable")
-        level, episode, paid = (steps[name][order] for name in ("level", "episode", "reward"))
+        level, episode, reward = (steps[name][order] for name in ("level", "episode", "reward"))
         follows = np.zeros(size, bool)
         follows[1:] = (np.diff(episode) == 0) & (np.diff(level) == 1)
-        held = follows & (level % hold != 0)
-        for name in ("action", "mask") if hold > 1 else ():
-            column = steps[name][order]
-            held[1:] &= (column[1:] == column[:-1]).all(tuple(range(1, column.ndim)))
-        self.start = np.flatnonzero(~held)
+        repeated = follows & (level % action_repeat != 0)
+        if action_repeat > 1:
+            for name in ("action", "mask"):
+                column = steps[name][order]
+                repeated[1:] &= (column[1:] == column[:-1]).all(tuple(range(1, column.ndim)))
+        self.start = np.flatnonzero(~repeated)
         self.length = np.diff(self.start, append=size)
 
         self.decay = find_decay(store, size) if remove_deadline else 0.0
-        self.paid = self.reward = np.add.reduceat(paid, self.start)
+        self.raw_reward = self.reward = np.add.reduceat(reward, self.start)
         if self.decay:
-            worth = np.where(paid > 0, 1 - self.decay * level, 1)
-            self.reward = np.add.reduceat(paid / worth, self.start)
+            worth = np.where(reward > 0, 1 - self.decay * level, 1)
+            self.reward = np.add.reduceat(reward / worth, self.start)
+        self.paid, self.hold = self.raw_reward, action_repeat
 
         first, self.step = order[self.start], order[self.start + self.length - 1]
         self.before = np.where(follows[self.start], order[self.start - 1], -1)
@@ -90,7 +111,7 @@ class Replay:
     @cached_property
     def run(self) -> Array:
         """For each row, the number of its unbroken run of rows. A full store keeps parts of episodes."""
-        return np.cumsum(~self.goes_on) - ~self.goes_on
+        return np.searchsorted(self.run_ends, np.arange(len(self)))
 
     @cached_property
     def run_ends(self) -> Array:
@@ -100,7 +121,8 @@ class Replay:
     def episodes(self) -> Episodes:
         first, last = np.append(0, self.run_ends + 1)[:-1], self.run_ends
         whole = (self.level[first] == 0) & self.last[last]
-        return Episodes(first[whole], last[whole], np.bincount(self.run, self.paid)[whole].astype(float))
+        returns = np.bincount(self.run, self.raw_reward).astype(float)
+        return Episodes(first[whole], last[whole], returns[whole])
 
     @cached_property
     def pairs(self) -> Array:
@@ -125,8 +147,8 @@ class Replay:
 
     @property
     def rare_rewards(self) -> Array:
-        """Those decisions, if they are few."""
-        return self.rewarded if len(self.rewarded) < RARE * len(self) else self.rewarded[:0]
+        """The decisions that got more than the usual reward, if they are few, and otherwise none."""
+        return self.rewarded if len(self.rewarded) < SAMPLING.rare_below * len(self) else self.rewarded[:0]
 
     @cached_property
     def surprises(self) -> float:
@@ -137,44 +159,51 @@ class Replay:
         return float(np.square(rewards - means[self.pairs]).sum())
 
     def priorities(self, kinds: Array | None = None) -> Array:
-        """The cumulative priority of the rows: 1/√visits, so that rare observations are replayed more.
+        """The cumulative priority of the rows, by which rare observations are replayed more.
 
         `kinds` numbers what counts as the same observation.
         """
         kinds = self.observation if kinds is None else kinds
-        return np.cumsum(self.length / np.sqrt(np.bincount(kinds)[kinds]))
+        return np.cumsum(self.length / np.bincount(kinds)[kinds] ** SAMPLING.priority_exponent)
 
-    def blocks(
+    def sequences(
         self, count: int, recent: int, priorities: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """The rows of random blocks, (count, BLOCK), and a weight for each.
+        """The rows of random sequences, (count, sequence length), and an importance weight for each row.
 
-        Blocks may span episodes, and wrap around at the end. A few rare rewards count for more than their
+        Sequences may span episodes, and wrap around at the end. A few rare rewards count for more than their
         share, so that they are learnt at once. As more are found the weights undo that, or a lottery would
         look better than it is.
 
         Args:
             recent: how many of the store's last steps count as the newest.
         """
-        size, paid = len(self), self.rare_rewards
-        starts = priorities.searchsorted(rng.random(count) * priorities[-1]) - rng.integers(BLOCK, size=count)
-        newest = self._arrival[-max(1, recent // self.hold) :]
-        fresh = int(FAVOURED * count)
-        rewarded = fresh * bool(len(paid))
-        starts[:fresh] = rng.choice(newest, fresh) - BLOCK // 2
-        starts[count - rewarded :] = rng.choice(paid, rewarded) - rng.integers(2 * BLOCK, size=rewarded)
+        size, rare = len(self), self.rare_rewards
+        length, lead_up = SAMPLING.sequence_length, SAMPLING.lead_up
+        drawn = priorities.searchsorted(rng.random(count) * priorities[-1])
+        starts = drawn - rng.integers(length, size=count)
+
+        newest = self._arrival[-max(1, recent // self.action_repeat) :]
+        fresh = int(SAMPLING.newest_share * count)
+        starts[:fresh] = rng.choice(newest, fresh) - length // 2
+        rewarded = int(SAMPLING.rewarded_share * count) if len(rare) else 0
+        starts[count - rewarded :] = rng.choice(rare, rewarded) - rng.integers(lead_up, size=rewarded)
         starts %= size
-        ahead = np.searchsorted(paid, starts + 2 * BLOCK) - np.searchsorted(paid, starts)
-        boost = 1 + ahead * rewarded / count * size / (2 * BLOCK * max(1, len(paid)))
-        rows = (starts[:, None] + np.arange(BLOCK)) % size
-        weights = self.weight[rows] * boost[:, None] ** -(len(paid) / (len(paid) + MANY_REWARDS))
+        rows = (starts[:, None] + np.arange(length)) % size
+
+        rewards_ahead = np.searchsorted(rare, starts + lead_up) - np.searchsorted(rare, starts)
+        oversampling = 1 + rewards_ahead * rewarded / count * size / (lead_up * max(1, len(rare)))
+        correction = len(rare) / (len(rare) + SAMPLING.half_corrected_at)
+        weights = self.weight[rows] * oversampling[:, None] ** -correction
         return rows, weights / weights.mean()
 
+    blocks = sequences
+
     def sample(self, most: int, recent: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """All the rows if they are few enough, or else those of random blocks, with their weights."""
+        """All the rows if they are few enough, or else those of random sequences, with their weights."""
         if len(self) <= most:
             return np.arange(len(self)), self.weight.astype(float)
-        rows, weights = self.blocks(most // BLOCK, recent, self.priorities(), rng)
+        rows, weights = self.sequences(most // SAMPLING.sequence_length, recent, self.priorities(), rng)
         chosen, places = np.unique(rows.ravel(), return_inverse=True)
         return chosen, np.bincount(places, weights.ravel())
 

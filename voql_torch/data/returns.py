@@ -4,15 +4,62 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from voql_torch.data.replay import BLOCK, Replay
+from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
-from voql_torch.data.thresholds import CLEARLY, MANY, RECENT
 
+
+@dataclass(frozen=True)
+class TaskLength:
+    """How the length of the task, and so the first discount, is read off the best episodes."""
+
+    shortest: int = 30
+    """No task counts as shorter than this many decisions."""
+    longest: int = 100
+    """Nor as longer than this many, which is also the length until an episode has ended."""
+    best_episodes: int = 3
+    """The length is the median of this many best episodes."""
+    tied_episodes: int = 16
+    """Where more than those share the best return, it is the median of this many latest ones."""
+    high_reward: float = 0.5
+    """A reward is high above this point on the way from the episode's lowest reward to its highest."""
+
+
+@dataclass(frozen=True)
+class Patience:
+    """When the discount rises, because it ranks episodes otherwise than their returns do."""
+
+    best_episodes: int = 3
+    """Up to this many of the best episodes are compared with the recent ones."""
+    recent_episodes: int = 100
+    """This many of the latest count as recent."""
+    margin: float = 0.02
+    """One return is worse than another if they are this share of the range of returns apart."""
+    fewest_misranked: int = 3
+    """Under approximation, this many recent episodes must be misranked."""
+    misranked_share: float = 0.25
+    """And more than this share of all the comparisons."""
+    growth: float = 2.0
+    """The effective horizon 1/(1 − γ) then grows by this factor at a time."""
+    headroom: float = 2.0
+    """And at last by this factor, so that the preference outweighs the errors of the fit."""
+    negligible_discounting: float = 0.02
+    """It stops growing once the longest episode's last reward loses only this share to the discount."""
+    alike: float = 0.1
+    """Two starts are alike if their distance is below this share of the usual one between observations."""
+    spread_sample: int = 100
+    """That usual distance is measured on about this many observations."""
+
+
+@dataclass(frozen=True)
+class ValueBounds:
+    """The bounds of values that look past the time limit."""
+
+    most_episodes_ahead: int = 100
+    """However high the discount, a value adds up the rewards of at most this many episodes' lengths."""
+
+
+TASK_LENGTH, PATIENCE, VALUE_BOUNDS = TaskLength(), Patience(), ValueBounds()
 SHORTEST_TASK, LONGEST_TASK = 30, 100
-BEST_EPISODES = 3
-"""What is read off the best episodes is read off this many."""
-ALIKE = 0.1
-"""Two starts are alike if their distance is below this share of the usual one between observations."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +85,23 @@ class ValueRange:
         return ValueRange(high - low, low / (high - low), high / (high - low))
 
     @staticmethod
-    def from_data(replay: Replay, discount: float, hope: float, unpaid_hope: float) -> "ValueRange":
+    def from_data(
+        replay: Replay, discount: float, optimism: float, unrewarded_optimism: float
+    ) -> "ValueRange":
         """From the lowest and highest discounted return that followed any step.
 
-        The cap lies `hope` spans above the best episode, or else that episode would already look perfect.
-        While no return has been positive, `unpaid_hope` takes its place.
+        The cap lies `optimism` spans above the best episode, or else that episode would already look perfect.
+        While no return has been positive, `unrewarded_optimism` takes its place.
         """
         to_go = returns_to_go(replay.reward, carried(replay, discount))
         low, high = to_go.min(initial=0.0), to_go.max(initial=0.0)
         span = float(high - low) or 1.0
-        episodes = to_go[replay.episodes.first]
-        best = episodes.max() if len(episodes) else to_go[0] if len(to_go) else 0.0
-        cap = max(high, best + (hope if high > 0 else unpaid_hope) * span)
+        if len(replay.episodes.first):
+            best = to_go[replay.episodes.first].max()
+        else:
+            best = to_go[0] if len(to_go) else 0.0
+        margin = optimism if high > 0 else unrewarded_optimism
+        cap = max(high, best + margin * span)
         return ValueRange(span, float(low) / span, float(cap) / span)
 
     @staticmethod
@@ -63,10 +115,11 @@ class ValueRange:
 
         Args:
             imagined: further rewards for one step, which a goal chosen in hindsight can bring.
-            ends_above: one of those that is higher than this ends its episode, and so is paid only once.
+            ends_above: one of those that is higher than this ends its episode, and so comes only once.
         """
         rates, ended = replay.reward / replay.length, replay.terminated
-        ahead = replay.hold / max(1 - discount, 1 / (LONGEST_TASK * (int(replay.level.max(initial=0)) + 1)))
+        farthest = VALUE_BOUNDS.most_episodes_ahead * (int(replay.level.max(initial=0)) + 1)
+        ahead = replay.action_repeat / max(1 - discount, 1 / farthest)
         usual = float(np.median(rates)) if len(rates) and not ended.any() else 0.0
         to_go = returns_to_go(replay.reward - usual * replay.length, carried(replay, discount))
         span = to_go.max(initial=0.0) - to_go.min(initial=0.0)
@@ -86,22 +139,25 @@ def task_length(replay: Replay) -> float:
 
     Where many share the best return it takes the latest, since the shortest only had the easiest starts.
     """
-    episodes, rates, lengths = replay.episodes, replay.reward / replay.length, []
-    chosen = episodes.best(BEST_EPISODES)
-    if len(tied := np.flatnonzero(episodes.returns == episodes.returns.max(initial=-np.inf))) > len(chosen):
-        chosen = tied[-BLOCK:]
+    rule, episodes, rates = TASK_LENGTH, replay.episodes, replay.reward / replay.length
+    chosen = episodes.best(rule.best_episodes)
+    tied = np.flatnonzero(episodes.returns == episodes.returns.max(initial=-np.inf))
+    if len(tied) > len(chosen):
+        chosen = tied[-rule.tied_episodes :]
+    lengths = []
     for best in chosen:
         rows = slice(episodes.first[best], episodes.last[best] + 1)
         path, own = replay.observation[rows].tolist(), rates[rows]
         scale = own if np.ptp(own) else rates
-        waits = (replay.length[rows] * (own <= (scale.min() + scale.max()) / 2)).tolist()
+        high = (1 - rule.high_reward) * scale.min() + rule.high_reward * scale.max()
+        waits = np.where(own <= high, replay.length[rows], 0).tolist()
         last_visit = {observation: i for i, observation in enumerate(path)}
         position = length = 0
         while position < len(path):
             position = last_visit[path[position]] + 1
             length += waits[position - 1]
-        lengths.append(length / replay.hold)
-    return float(np.clip(np.median(lengths or [LONGEST_TASK]), SHORTEST_TASK, LONGEST_TASK))
+        lengths.append(length / replay.action_repeat)
+    return float(np.clip(np.median(lengths or [rule.longest]), rule.shortest, rule.longest))
 
 
 def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
@@ -112,41 +168,42 @@ def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
     start decides when its rewards come. Patience costs an `exact` class nothing, so there one misranked
     episode is evidence enough.
     """
-    episodes = replay.episodes
-    rewards, enough = (replay.paid, 1) if exact else (replay.reward, BEST_EPISODES)
+    rule, episodes = PATIENCE, replay.episodes
     if not len(episodes.first):
         return discount
-    returns, recent = episodes.returns, np.arange(len(episodes.first))[-RECENT:]
-    margin, best = CLEARLY * np.ptp(returns), episodes.best(BEST_EPISODES)
+    rewards = replay.raw_reward if exact else replay.reward
+    enough = 1 if exact else rule.fewest_misranked
+    returns, recent = episodes.returns, np.arange(len(episodes.first))[-rule.recent_episodes :]
+    margin, best = rule.margin * np.ptp(returns), episodes.best(rule.best_episodes)
     best = best[returns[best] >= returns.max() - margin]
     rivals = returns[recent] < returns[best, None] - margin
     ended = replay.terminated[episodes.last]
     if rivals.any() and not ended.all():
-        rivals &= (ended[best, None] & ended[recent]) | _alike(
-            replay, *(episodes.first[i] for i in (best, recent))
-        )
-    shorter = 1 - discount
-    while rivals.any() and shorter * replay.level.max() / replay.hold > CLEARLY:
-        values = np.bincount(replay.run, rewards * (1 - shorter) ** (replay.level / replay.hold))
+        both_ended = ended[best, None] & ended[recent]
+        rivals &= both_ended | _alike(replay, episodes.first[best], episodes.first[recent])
+    rate = 1 - discount
+    while rivals.any() and rate * replay.level.max() / replay.action_repeat > rule.negligible_discounting:
+        values = np.bincount(replay.run, rewards * (1 - rate) ** (replay.level / replay.action_repeat))
         values = values[replay.run[episodes.first]]
         wrong = rivals & (values[recent] > values[best, None])
-        if wrong.any(0).sum() < enough or wrong.sum() <= MANY * rivals.sum():
+        if wrong.any(0).sum() < enough or wrong.sum() <= rule.misranked_share * rivals.sum():
             break
-        shorter /= 2
-    # Where it had to rise, it rises once more, so that the preference outweighs the errors of the fit.
-    return discount if shorter == 1 - discount else 1 - shorter / 2
+        rate /= rule.growth
+    return discount if rate == 1 - discount else 1 - rate / rule.headroom
 
 
 def _alike(replay: Replay, some: Array, others: Array) -> Array:
+    """For each of some rows and each of the others, whether their observations are alike."""
     rows = replay.store.observations["row"]
-    spread = rows[:: 1 + len(rows) // RECENT].astype(np.float32).std(0) + 1e-12
+    spread = rows[:: 1 + len(rows) // PATIENCE.spread_sample].astype(np.float32).std(0) + 1e-12
     left, right = (rows[replay.observation[first]] / spread for first in (some, others))
-    return np.array([np.square(right - row).mean(1) <= 2 * ALIKE**2 for row in left])
+    # Two standardised observations that are drawn at random have a mean squared difference of 2.
+    return np.array([np.square(right - row).mean(1) <= 2 * PATIENCE.alike**2 for row in left])
 
 
 def carried(replay: Replay, discount: float) -> Array:
     """The factor on the next row's return: the discount for the decision's length, or 0 at a run's end."""
-    return replay.goes_on * discount ** (replay.length / replay.hold)
+    return np.where(replay.goes_on, discount ** (replay.length / replay.action_repeat), 0.0)
 
 
 def returns_to_go(rewards: Array, factors: Array) -> Array:

@@ -8,8 +8,12 @@
 
 import gymnasium
 
+from .camera import CameraReach
+from .clutter import AddClock, AddNoise, SensorNoise
 from .combination_lock import CombinationLock
 from .deep_sea import DeepSea
+from .job_shop import JobShop, RandomJobShop
+from .knapsack import Knapsack
 from .linear_mdp import LinearMDP
 from .lower_bound import LowerBound
 from .model import Model
@@ -18,11 +22,18 @@ from .noisy import LoudYard, NoisyCorridor, NoisyField
 from .random_mdp import RandomMDP
 from .river_swim import RiverSwim
 from .robots import Arm, Putt
+from .sliding_puzzle import SlidingPuzzle
+from .tour import Tour
 
 __all__ = [
+    "AddClock",
+    "AddNoise",
     "Arm",
+    "CameraReach",
     "CombinationLock",
     "DeepSea",
+    "JobShop",
+    "Knapsack",
     "LinearMDP",
     "LoudYard",
     "LowerBound",
@@ -31,8 +42,12 @@ __all__ = [
     "NoisyCorridor",
     "NoisyField",
     "Putt",
+    "RandomJobShop",
     "RandomMDP",
     "RiverSwim",
+    "SensorNoise",
+    "SlidingPuzzle",
+    "Tour",
     "register",
 ]
 
@@ -46,13 +61,21 @@ _WITH_MODELS = (
     RandomMDP,
     RiverSwim,
 )
-_TIME_LIMITS: dict[type, int | None] = {Arm: 50, LoudYard: 50, Putt: 1, **dict.fromkeys(_WITH_MODELS)}
+_END_SCORED = (JobShop, Knapsack, RandomJobShop, Tour)
+_TIME_LIMITS: dict[type, int | None] = {
+    Arm: 50,
+    CameraReach: 40,
+    LoudYard: 50,
+    Putt: 1,
+    SlidingPuzzle: 30,
+    **dict.fromkeys(_WITH_MODELS + _END_SCORED),
+}
 
 
 def register() -> None:
     """Register the ids that gymnasium does not know yet.
 
-    Those with a model have no `max_episode_steps`: they enforce a horizon that depends on their arguments.
+    Those with a model or a score at the end have no `max_episode_steps`: their arguments set the horizon.
     """
     for kind, limit in _TIME_LIMITS.items():
         if (env_id := f"voql/{kind.__name__}-v0") not in gymnasium.registry:

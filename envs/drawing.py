@@ -1,5 +1,6 @@
 """Pictures of a grid of coloured cells with the agent on one of them, drawn with numpy alone."""
 
+from colorsys import hsv_to_rgb
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,13 @@ def blend(start: Colour, end: Colour, fractions: NDArray[np.floating[Any]]) -> P
     """Colours between `start` (at 0) and `end` (at 1): (...,) -> (..., 3)."""
     weights = fractions[..., None]
     return np.rint((1 - weights) * np.array(start) + weights * np.array(end)).astype(np.uint8)
+
+
+def palette(count: int) -> Picture:
+    """Colours of evenly spaced hues: (count, 3)."""
+    return (255 * np.array([hsv_to_rgb(index / count, 0.65, 0.85) for index in range(count)])).astype(
+        np.uint8
+    )
 
 
 def draw_grid(cells: Picture, agent: tuple[int, int] | None) -> Picture:

@@ -23,7 +23,17 @@ CASES = [
     ("RandomMDP", {"observation": "discrete"}),
     ("RandomMDP", {"layout_seed": 1, "observation": "noisy"}),
 ]
-WITHOUT_MODELS = ["Arm", "LoudYard", "Putt"]
+WITHOUT_MODELS = [
+    "Arm",
+    "CameraReach",
+    "JobShop",
+    "Knapsack",
+    "LoudYard",
+    "Putt",
+    "RandomJobShop",
+    "SlidingPuzzle",
+    "Tour",
+]
 each_case = pytest.mark.parametrize(("name", "kwargs"), CASES)
 
 

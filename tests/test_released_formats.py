@@ -1,22 +1,49 @@
 """Files of every released format still open, whole. Never regenerate the fixtures: add a migration."""
 
 import json
+import lzma
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from fixtures.format_tasks import TASKS, played
 
 from voql_torch import VOQL
 from voql_torch.cli import main
 
 FORMATS = Path(__file__).parent / "fixtures/formats"
+TRAINED = sorted(FORMATS.glob("*/*.xz"))
 
 
-@pytest.mark.parametrize(
-    "path", sorted(FORMATS.glob("*/*.safetensors")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
+def label(path):
+    return f"{path.parent.name}-{path.stem}"
+
+
+def opened(path, folder):
+    """A trained agent, its environment, and the episodes that it played when it was written."""
+    if path.stem in ("grid", "mission"):
+        pytest.importorskip("minigrid")
+    (plain := folder / "old.safetensors").write_bytes(lzma.decompress(path.read_bytes()))
+    episodes = json.loads(path.with_suffix(".json").read_text())["episodes"]
+    return VOQL.load(plain, TASKS[path.stem]()), TASKS[path.stem](), episodes
+
+
+def assert_plays(agent, env, episodes):
+    for seed, episode in enumerate(episodes):
+        np.testing.assert_allclose(played(agent, env, seed)["actions"], episode["actions"], atol=1e-6)
+
+
+@pytest.mark.parametrize("path", TRAINED, ids=label)
+def test_a_trained_agent_plays_its_episodes_also_after_it_is_saved_again(path, tmp_path):
+    agent, env, episodes = opened(path, tmp_path)
+    assert_plays(agent, env, episodes)
+    agent.save(tmp_path / "again.safetensors")
+    assert_plays(VOQL.load(tmp_path / "again.safetensors", TASKS[path.stem]()), env, episodes)
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("*/*.safetensors")), ids=label)
 def test_a_checkpoint_gives_its_values_and_learns_on(path):
     expected, agent = json.loads(path.with_suffix(".json").read_text()), VOQL.load(path)
     rows = agent.encode(agent.env.reset(seed=0)[0])

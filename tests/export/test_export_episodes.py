@@ -197,3 +197,19 @@ def test_a_user_can_export_a_tables_values_with_torch_itself(env_id, tmp_path):
     known = agent.policy.index(rows) < len(agent.policy.index.keys)
     assert known.any() and not known.all()
     np.testing.assert_allclose(values, agent.policy(rows, levels).detach(), atol=1e-4)
+
+
+def test_the_file_stays_the_same_when_the_steps_are_forgotten(tmp_path):
+    def make():
+        space = spaces.Dict({"cell": spaces.Box(-1, 6, (1,), np.float64), "task": spaces.Text(9)})
+        env = gym.wrappers.TransformObservation(
+            Walk(real=True), lambda x: {"cell": x, "task": "right"}, space
+        )
+        return Masked(env, 2)
+
+    agent = VOQL(make(), small(), seed=0).learn(60).forget()
+    agent.save(tmp_path / "agent.safetensors")
+    loaded = VOQL.load(tmp_path / "agent.safetensors", make())
+    session = export(loaded, tmp_path)
+    assert [port.name for port in session.get_inputs()] == ["observation.cell", "action_mask", "state"]
+    plays_alike(agent, session, [make()])

@@ -3,7 +3,9 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch import nn
 
+from voql_torch import VOQL, Config
 from voql_torch.deep.optimiser import Examples, descend, new_moments
 from voql_torch.features.inputs import Inputs
 from voql_torch.features.neural import NeuralFeatures
@@ -167,3 +169,24 @@ def test_the_cell_embedding_has_the_same_values_and_gradients_in_training(channe
         output = stage.train(training)(features.inputs(rows), torch.zeros(1))
         results.append([output, *torch.autograd.grad(output.sin().sum(), list(stage.parameters()))])
     torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("prepare", "moves"),
+    [
+        (lambda encoder: encoder, True),
+        (lambda encoder: encoder[0].requires_grad_(False), True),
+        (lambda encoder: encoder.eval(), False),
+        (lambda encoder: encoder[1].eval(), False),
+        (lambda encoder: encoder.requires_grad_(False), False),
+        (lambda encoder: encoder[1].requires_grad_(False), False),
+    ],
+)
+def test_batch_statistics_move_only_in_layers_that_are_trained(prepare, moves):
+    encoder = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8))
+    prepare(encoder)
+    agent = VOQL("CartPole-v1", Config(trust=1, trial_every=0, trunk_steps=2), seed=0, trunk=encoder).learn(
+        40
+    )
+    (mean,) = (value for name, value in agent.policy.state_dict().items() if name.endswith("running_mean"))
+    assert bool(mean.any()) == moves

@@ -144,7 +144,8 @@ class Policy(Fitted):
         ahead = (self.horizon - 1 - levels) // self.hold
         heads = torch.where(levels < self.horizon, self.head.weight.shape[0] - 1 - ahead, 0).clamp(min=0)
         slots = None
-        if not dense.shape[-1]:
+        # A network of format 1 has a table beside its features.
+        if not dense.shape[-1] or self.head.table.shape[-1] > 1:
             slots = self.index.slots[heads.clamp(max=self.index.slots.shape[0] - 1), places]
         values = self.head(dense, 0 if self.head.weight.shape[0] == 1 else heads, slots)
         return by_action(self.features, values[:, 0]), self.penalty[places]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from voql_torch.data.seen import Seen
 from voql_torch.spaces.components import Components
 from voql_torch.spaces.hashing import key_of
 
@@ -109,7 +110,7 @@ class Store:
             weight=np.zeros((), np.float32),
             info=np.zeros(0),
         )
-        self._all_actions = np.ones(actions, bool)
+        self._all_actions, self._seen = np.ones(actions, bool), Seen.nothing(row_length)
         self._index()
 
     def state_of(self, row: Array, mask: Array | None) -> State:
@@ -127,8 +128,13 @@ class Store:
             mask = self._masks[name] = self.masks.append(state.mask)
         return observation, mask
 
+    def seen(self) -> Seen:
+        """What all the steps so far have shown, those that were dropped too."""
+        return self._seen.including(self.observations["row"], self.masks["allowed"])
+
     def keep(self, steps: Array) -> None:
         """Drops all but these steps, given in ascending order, and whatever only the others used."""
+        self._seen = self.seen()
         self.steps.keep(steps)
         for table, name in ((self.observations, "observation"), (self.masks, "mask")):
             columns = self.steps[name], self.steps[f"next_{name}"]
@@ -139,11 +145,13 @@ class Store:
         self._index()
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name).state() for name in _TABLES}
+        return {name: getattr(self, name).state() for name in _TABLES} | {"seen": self._seen._asdict()}
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in _TABLES:
             getattr(self, name).restore(state[name])
+        if "seen" in state:
+            self._seen = Seen(**state["seen"])
         self._index()
 
     def _free_key(self, state: State) -> int:

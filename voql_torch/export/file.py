@@ -20,10 +20,8 @@ def write_onnx(
     _check(learner.policy, task, masks)
     from voql_torch.export.step import model_of
 
-    store = learner.store
     space = envs.env.single_observation_space if envs.is_vector else envs.env.observation_space
-    seen = not store.masks["allowed"].all()
-    model = model_of(learner.policy, task, space, store.observations["row"], masks, seen)
+    model = model_of(learner.policy, task, space, learner.store.seen(), masks)
     write_atomically(path, model.SerializeToString())
     if "observation" in statistics_of(envs, task) and not isinstance(task.encoder, NormalisingEncoder):
         warn(

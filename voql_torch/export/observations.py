@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from PIL import Image
 
+from voql_torch.data.seen import Seen
 from voql_torch.data.store import Array
 from voql_torch.environments.normalisation import NormalisingEncoder, Statistics
 from voql_torch.errors import VOQLError
@@ -23,19 +24,19 @@ def name_of(kind: str, path: Path) -> str:
     return ".".join([kind, *map(str, path)])
 
 
-def constant_texts(encoder: Any, stored: Array) -> dict[Path, Array]:
-    """The encoding of each text that is the same in all the `stored` rows. Any other is refused."""
+def constant_texts(encoder: Any, seen: Seen) -> dict[Path, Array]:
+    """The encoding of each text that has never varied. Any other is refused."""
     texts, start = {}, 0
     for path, leaf in encoder.parts:
-        own = stored[:, start : (start := start + sum(leaf.layout.sizes))]
+        own = slice(start, start := start + sum(leaf.layout.sizes))
         if any(leaf.layout.text):
-            if not len(own) or (own != own[0]).any():
+            if seen.example is None or seen.varied[own].any():
                 raise VOQLError(
                     f"{name_of('observation', path)} is text, which cannot be exported unless it was the "
                     "same in every step of training: turn it into numbers with a wrapper, or leave it out "
                     "with gymnasium.wrappers.FilterObservation, and train again"
                 )
-            texts[path] = own[0]
+            texts[path] = seen.example[own]
     if len(texts) == len(encoder.parts):
         raise VOQLError("the observation is only text, which cannot be exported: turn it into numbers")
     return texts

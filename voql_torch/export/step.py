@@ -12,6 +12,7 @@ from torch import Tensor
 
 from voql_torch import __version__
 from voql_torch.agent.policy import Policy
+from voql_torch.data.seen import Seen
 from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
 from voql_torch.export import actions, hashing, observations
@@ -28,20 +29,20 @@ _ABOUT = (
 
 
 def model_of(
-    policy: Policy, task: Task, space: spaces.Space[Any], stored: Array, masks: bool | None, seen: bool
+    policy: Policy, task: Task, space: spaces.Space[Any], seen: Seen, masks: bool | None
 ) -> onnx.ModelProto:
     """The whole file.
 
     Args:
         space: of the observations, with the environment's own dtypes.
-        stored: the rows that the agent has learnt from.
-        masks: whether `action_mask` is an input. None is if masks were `seen`, and the observation has none.
+        seen: what training has shown of the observations and the masks.
+        masks: whether `action_mask` is an input. None is if masks were seen, and the observation has none.
     """
-    graph, texts = Graph(), observations.constant_texts(task.encoder, stored)
+    graph, texts = Graph(), observations.constant_texts(task.encoder, seen)
     inputs = observations.declare(graph, space, texts)
     rows = observations.encode(task.encoder, task.observation_space, inputs, texts)
     mask = None if masks else actions.mask_in_observation(task.actions, space, inputs)
-    if masks or (masks is None and seen and mask is None):
+    if masks or (masks is None and seen.masked and mask is None):
         mask = actions.mask_input(graph, task.actions)
     state = State(graph, policy, mask is not None)
     choices, after = _play(policy, task, rows, mask, state)

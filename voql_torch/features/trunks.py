@@ -2,6 +2,7 @@
 
 from enum import IntEnum
 from functools import reduce
+from typing import Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -174,12 +175,15 @@ class _Tower(nn.Module):
 class UserStage(nn.Module):
     """Feeds any module: (n, C, H, W) if the observation is one picture, and otherwise one flat vector.
 
+    Layers that were given in eval mode, or whose parameters are all frozen, never enter training mode.
+
     Args:
         example: one observation. The module is called on it, which makes lazy layers draw their weights.
     """
 
     def __init__(self, module: nn.Module, example: Parts, width: int, generator: Generator) -> None:
         super().__init__()
+        self.kept_in_eval = _frozen_layers(module)
         self.module = module.eval()
         with torch.no_grad():
             size = call_own(module, example.vector, example.images).shape[1]
@@ -187,6 +191,23 @@ class UserStage(nn.Module):
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         return torch.addmm(total, call_own(self.module, parts.vector, parts.images), self.weight)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        layers = dict(self.module.named_modules())
+        for name in self.kept_in_eval:
+            layers[name].training = False
+        return self
+
+
+def _frozen_layers(module: nn.Module) -> list[str]:
+    """The names of the layers that are in eval mode, or lie within one whose parameters are all frozen."""
+    frozen: set[nn.Module] = set()
+    for layer in module.modules():
+        trainable = [parameter.requires_grad for parameter in layer.parameters()]
+        if trainable and not any(trainable):
+            frozen.update(layer.modules())
+    return [name for name, layer in module.named_modules() if layer in frozen or not layer.training]
 
 
 def call_own(module: nn.Module, vector: Tensor, pictures: list[Tensor]) -> Tensor:

@@ -13,7 +13,7 @@ from torch import nn
 from voql_torch.agent.deployment import Deployment
 from voql_torch.agent.episode import Episode
 from voql_torch.agent.explorer import Explorer
-from voql_torch.agent.footprint import buffer_capacity
+from voql_torch.agent.footprint import Footprint
 from voql_torch.agent.greedy import play
 from voql_torch.agent.planner import Planner, Standing
 from voql_torch.agent.policy import Policy
@@ -59,14 +59,20 @@ class Learner:
         device: torch.device,
     ) -> None:
         self.config, self.problem, self.seed = config, problem, seed
-        self.capacity = buffer_capacity(config, problem)
-        self.store = Store(problem.row_length, problem.dtype, problem.components, self.capacity)
+        self.footprint = Footprint(config, problem)
+        self.footprint.check()
+        self.store = Store(problem.row_length, problem.dtype, problem.components, self.footprint.capacity())
         oracles = Oracles(config, problem, oracle, seed)
         self.planner = Planner(config, problem, self.store, trunk, oracles, seed, device)
         if self.planner.network is not None:
             self.store.steps.widen("history", self.planner.network.features.history.size)
         self.explorer = Explorer(config, problem, self.store, device)
         self.tally, self.deployment = Tally(), Deployment(self.planner)
+
+    @property
+    def capacity(self) -> int:
+        """The most steps that the store may hold."""
+        return self.footprint.capacity(len(self.store.masks))
 
     @property
     def policy(self) -> Policy:
@@ -160,6 +166,7 @@ class Learner:
     def lengthen(self, horizon: int) -> None:
         """Plans for longer episodes from now on."""
         self.problem = replace(self.problem, horizon=horizon)
+        self.footprint = Footprint(self.config, self.problem)
         self.planner.lengthen(self.problem)
         for candidate in filter(None, self.deployment.candidates()):
             candidate.policy = copy.copy(candidate.policy)

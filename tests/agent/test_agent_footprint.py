@@ -1,0 +1,29 @@
+"""The memory limit counts what a run will really hold."""
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+from toy_tasks import Sampler, reloaded
+
+from voql_torch import VOQL, Config, VOQLError
+
+pytestmark = pytest.mark.filterwarnings("ignore:the replay buffer is full")
+
+
+def test_only_the_learner_that_will_run_is_charged():
+    env = Sampler(Box(-1, 1, (2,)), Discrete(3000))
+    assert VOQL(env, Config(trust=1, memory_limit_gb=2)).learner.capacity == Config().buffer_steps
+    with pytest.raises(VOQLError, match="3,000 actions"):
+        VOQL(env, Config(trust=0, memory_limit_gb=2))
+
+
+@pytest.mark.parametrize("varied", [False, True])
+def test_masks_that_vary_shrink_the_buffer(varied):
+    env, rng, steps = Sampler(Discrete(4), Discrete(1000)), np.random.default_rng(0), 300
+    agent = VOQL(env, Config(memory_limit_gb=0.38), seed=0)
+    masks = np.broadcast_to(rng.random((steps + 1 if varied else 1, 1000)) < 0.5, (steps + 1, 1000))
+    agent.add_episode(rng.integers(4, size=steps + 1), masks[:-1].argmax(1), np.zeros(steps), False, masks)
+    stored = len(agent.learner.store.steps)
+    # 30 MB are left beside Python and torch, and each state with 1,000 actions takes a quarter of one.
+    assert 64 < stored < 120 if varied else stored == steps
+    assert reloaded(agent, env).learner.capacity == agent.learner.capacity

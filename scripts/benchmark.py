@@ -5,7 +5,6 @@ First seeds and cheap rows go first, so the benchmark can be stopped at any time
 """
 
 import argparse
-import ast
 import os
 import re
 import sys
@@ -20,26 +19,13 @@ QUICK_ROWS = "^small/(CliffWalking|MountainCar|DoorKey-5x5)/"
 # The numerical libraries read this when they load.
 os.environ["OMP_NUM_THREADS"] = "1"
 
+from bench.arguments import positive, setting  # noqa: E402
 from bench.learners import run_voql  # noqa: E402
 from bench.results import Results, source_commit  # noqa: E402
 from bench.suites import OWN_SUITES, PEER_SUITES, ROWS, schedule  # noqa: E402
 from bench.tasks import ALL_TASKS  # noqa: E402
 from voql_torch import VOQLError  # noqa: E402
 from voql_torch.runs.executors import DaskExecutor, JobError, LocalExecutor, run_jobs  # noqa: E402
-
-
-def positive(text: str) -> int:
-    if (number := int(text)) < 1:
-        raise ValueError
-    return number
-
-
-def setting(text: str) -> tuple[str, Any]:
-    name, value = text.split("=", 1)
-    try:
-        return name, ast.literal_eval(value)
-    except (ValueError, SyntaxError):
-        return name, value
 
 
 def make_parser() -> argparse.ArgumentParser:

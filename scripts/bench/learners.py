@@ -1,6 +1,5 @@
 """VOQL's runs. Each takes Config's settings and a seed, and returns a JSON-ready record."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -10,21 +9,12 @@ from unittest.mock import Mock, patch
 import gymnasium as gym
 import numpy as np
 
-from bench import demonstrations
+from bench.curves import Settings, logged_episodes, make_config, new_agent
 from bench.measure import Meter
 from bench.results import Record
 from bench.tasks import NOISY, RANDOM_MDP, Task
-from voql_torch import VOQL, Config, EpisodeSummary
+from voql_torch import VOQL, EpisodeSummary
 from voql_torch.measures.plans import status
-
-Settings = dict[str, Any]
-
-
-def make_config(settings: Settings) -> Config:
-    """Refuses a retired setting, whose row would only repeat the default's."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", FutureWarning)
-        return Config(**settings)
 
 
 def run_voql(
@@ -34,8 +24,7 @@ def run_voql(
 
     Given `marks`, it evaluates after those numbers of steps only, and goes on once the task is solved.
     """
-    logged = [] if task.player is None else list(demonstrations.play(task.make(), *task.player, seed))
-    agent = VOQL(task.make(), make_config(settings), seed=seed, exact_regret=False)
+    agent, logged = new_agent(task, settings, seed), logged_episodes(task, seed)
     meter = Meter(task, task.make, verbose)
     meter.due = min(meter.due, max(2000, min(task.budget, 200_000) / 10))
     for episode in logged:

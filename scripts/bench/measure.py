@@ -14,8 +14,11 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from bench.tasks import Task
 
-Predict = Callable[[Any, Any], tuple[Any, Any]]
-"""(a batch of observations, the policy's state) -> (actions, its next state)."""
+Predict = Callable[..., tuple[Any, Any]]
+"""(a batch of observations, the policy's state) -> (actions, its next state).
+
+On a masked task it also gets `action_masks=`.
+"""
 
 EVALUATION_SEED = 900_000
 GROWTH = 1.2
@@ -41,9 +44,16 @@ class Meter:
     Seconds are the process's CPU time. With one thread that is the wall time on an idle machine.
     """
 
-    def __init__(self, task: Task, make_env: Callable[[], gym.Env[Any, Any]], verbose: bool = False) -> None:
+    def __init__(
+        self,
+        task: Task,
+        make_env: Callable[[], gym.Env[Any, Any]],
+        verbose: bool = False,
+        batch: int | None = None,
+    ) -> None:
+        """`batch` episodes are played at once. By default it is a fifth of an evaluation."""
         self.task, self.verbose = task, verbose
-        self.envs = [make_env() for _ in range(min(100, max(1, task.episodes // 5)))]
+        self.envs = [make_env() for _ in range(batch or min(100, max(1, task.episodes // 5)))]
         self.curve: list[tuple[int, float, float]] = []
         self.due = task.budget / 5
         self._zero = time.process_time()
@@ -78,7 +88,7 @@ class Meter:
         returns: list[float] = []
         while len(returns) < self.task.episodes and not (returns and np.mean(returns) < hopeless):
             returns += self._play(predict, EVALUATION_SEED + len(returns))
-        return float(np.mean(returns))
+        return float(np.mean(returns[: self.task.episodes]))
 
     def _play(self, predict: Predict, seed: int) -> list[float]:
         space: Any = self.envs[0].observation_space
@@ -86,7 +96,8 @@ class Meter:
         returns, running, state = [0.0] * len(self.envs), list(range(len(self.envs))), None
         while running:
             empty: Any = create_empty_array(space, len(running))
-            actions, state = predict(concatenate(space, [observations[i] for i in running], empty), state)
+            batch = concatenate(space, [observations[i] for i in running], empty)
+            actions, state = predict(batch, state, **self._masks(running))
             going = []
             for place, i in enumerate(running):
                 action = actions[place] if np.ndim(actions[place]) else int(actions[place])
@@ -96,6 +107,11 @@ class Meter:
                     going.append(place)
             running, state = [running[place] for place in going], _of_episodes(state, going)
         return returns
+
+    def _masks(self, running: list[int]) -> dict[str, Any]:
+        if not self.task.masked:
+            return {}
+        return {"action_masks": np.stack([self.envs[i].get_wrapper_attr("action_masks")() for i in running])}
 
 
 def _success(info: dict[str, Any]) -> bool:

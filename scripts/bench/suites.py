@@ -7,7 +7,8 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from bench.learners import Settings, run_random_mdp, run_regret, run_voql
+from bench.curves import Settings
+from bench.learners import run_random_mdp, run_regret, run_voql
 from bench.results import PEER_SUITES, Record
 from bench.tasks import ALL_TASKS, COVERAGE, HARD, ROBOTS, TASKS
 

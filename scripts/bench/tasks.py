@@ -1,4 +1,4 @@
-"""The benchmark's tasks, with their thresholds and budgets."""
+"""The tasks of the benchmark and of comparisons, with their thresholds and budgets."""
 
 import os
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
 
 from bench import demonstrations
+from voql_envs import AddClock, AddNoise, SensorNoise
 
 Env = gym.Env[Any, Any]
 
@@ -32,6 +32,10 @@ class Task:
     """Whether the score is the share of episodes that end in success, in place of their mean return."""
     player: tuple[demonstrations.Player, int] | None = None
     """Who plays the episodes that are added before training, and how many."""
+    masked: bool = False
+    """Whether evaluation hands the policy the environment's `action_masks()`."""
+    copies: int = 1
+    """Training steps this many at once, and counts the steps of them all."""
 
     def make(self) -> Env:
         # Nothing is drawn, and dm_control fails on import where it finds no display.
@@ -43,6 +47,9 @@ class Task:
             register_envs()
         env = gym.make(self.env_id, **self.kwargs)
         return env if self.wrapper is None else self.wrapper(env)
+
+    def make_for_training(self) -> Env | gym.vector.VectorEnv[Any, Any, Any]:
+        return self.make() if self.copies == 1 else gym.vector.SyncVectorEnv([self.make] * self.copies)
 
 
 class PayAtGoal(gym.Wrapper[Any, Any, Any, Any]):
@@ -61,21 +68,6 @@ def _pixels(env: Env) -> Env:
     from minigrid.wrappers import RGBImgPartialObsWrapper
 
     return RGBImgPartialObsWrapper(env)
-
-
-class AddNoise(gym.ObservationWrapper[Any, Any, Any]):
-    """Adds 16 numbers of pure noise to a Dict observation."""
-
-    SIZE = 16
-
-    def __init__(self, env: Env) -> None:
-        super().__init__(env)
-        space: Any = env.observation_space
-        noise = gym.spaces.Box(-np.inf, np.inf, (self.SIZE,))
-        self.observation_space = gym.spaces.Dict({**space.spaces, "noise": noise})
-
-    def observation(self, observation: Any) -> Any:
-        return observation | {"noise": self.np_random.standard_normal(self.SIZE, np.float32)}
 
 
 def _minigrid(name: str, budget: int, peer_budget: int = 0) -> Task:
@@ -98,6 +90,18 @@ def _goal(env_id: str, threshold: float, budget: int, episodes: int = 40, **kwar
 def _control(name: str, threshold: float, budget: int) -> Task:
     kwargs = {"max_episode_steps": 1000}
     return Task(f"shimmy:dm_control/{name}-v0", threshold, budget, episodes=10, kwargs=kwargs)
+
+
+def _masked(name: str, threshold: float, episodes: int, **kwargs: Any) -> Task:
+    return Task(f"voql_envs:voql/{name}-v0", threshold, 20_000, episodes=episodes, kwargs=kwargs, masked=True)
+
+
+def _popgym(name: str, threshold: float, budget: int) -> Task:
+    return Task(f"popgym:popgym-{name}-v0", threshold, budget)
+
+
+def _camera(**kwargs: Any) -> Task:
+    return _goal("voql_envs:voql/CameraReach-v0", 0.9, 10_000, **kwargs)
 
 
 TASKS = {
@@ -178,7 +182,40 @@ PROBES = {
 }
 """Tasks that each try one part of the learner."""
 
-ALL_TASKS = TIERS | COVERAGE | DEMONSTRATED | PROBES
+END_SCORED = {
+    "ft06": _masked("JobShop", -63, 1),
+    "RandomShops": _masked("RandomJobShop", -66, 100),
+    "Puzzle": _masked("SlidingPuzzle", 0.9, 100),
+    "Tour": _masked("Tour", -3.45, 1),
+    "RandomTours": _masked("Tour", -3.1, 100, layout_seed=None),
+    "Knapsack": _masked("Knapsack", 107, 1),
+    "RandomKnapsacks": _masked("Knapsack", 92, 100, layout_seed=None),
+}
+"""Tasks with masks and one score, on the last step."""
+
+MEMORY = {
+    "RepeatPreviousEasy": _popgym("RepeatPreviousEasy", 0.9, 10_000),
+    "RepeatPreviousMedium": _popgym("RepeatPreviousMedium", 0.9, 30_000),
+    "PositionOnlyCartPoleEasy": _popgym("PositionOnlyCartPoleEasy", 0.95, 10_000),
+    "MemoryS13": _minigrid("MemoryS13", 40_000),
+}
+
+CLUTTERED = {
+    "MultiRoom-N4+clock": replace(HARD["MultiRoom-N4"], budget=60_000, wrapper=AddClock),
+    "DoorKey-8x8+noise": replace(HARD["DoorKey-8x8"], wrapper=AddNoise),
+    "KeyCorridor+clock": replace(TASKS["KeyCorridor"], budget=10_000, wrapper=AddClock),
+    "MountainCar+sensor": replace(TASKS["MountainCar"], budget=10_000, wrapper=SensorNoise),
+    "PointMaze+sensor": replace(HARD["PointMaze"], wrapper=SensorNoise),
+}
+
+CAMERAS = {"Camera": _camera(), "Camera-grey": _camera(grey=True), "Camera+position": _camera(position=True)}
+
+COPIES = {
+    "MountainCar-x16": replace(TASKS["MountainCar"], budget=16_000, copies=16),
+    "DoorKey-8x8-x8": replace(HARD["DoorKey-8x8"], copies=8),
+}
+
+ALL_TASKS = TIERS | COVERAGE | DEMONSTRATED | PROBES | END_SCORED | MEMORY | CLUTTERED | CAMERAS | COPIES
 
 RANDOM_MDP = Task("voql_envs:voql/RandomMDP-v0", 0, 3_000, episodes=100)
 

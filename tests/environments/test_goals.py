@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit, TransformReward
-from toy_tasks import ROUTES, fingerprint, own_loop, record, reloaded, small, train_by
+from toy_tasks import ROUTES, fingerprint, record, reloaded, small, train_by
 
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.data.goals import Hindsight
@@ -159,22 +159,6 @@ def test_logged_episodes_are_relabelled():
 
 def taxed():
     return TransformReward(lamps(), lambda reward: reward - 0.25)
-
-
-@pytest.mark.parametrize("route", ROUTES)
-def test_rewards_that_a_wrapper_changed_turn_hindsight_off_with_one_warning(route):
-    with pytest.warns(
-        UserWarning, match=r"hindsight goals are off.*-[01]\.25.*hindsight_goals=False"
-    ) as caught:
-        agent = train_by(route, taxed, 36, small(plan_growth=2))
-    assert len(caught) == 1 and agent.learner.planner.goal_reward is None
-
-
-def test_a_cost_that_appears_only_after_loading_turns_it_off_too():
-    agent = reloaded(VOQL(lamps(), small(), seed=0).learn(18), taxed())
-    with pytest.warns(UserWarning, match="hindsight goals are off"):
-        own_loop(agent, taxed(), 6)
-    assert agent.learner.planner.goal_reward is None
 
 
 def test_a_wrappers_own_compute_reward_is_the_one_used():

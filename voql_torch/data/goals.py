@@ -1,11 +1,11 @@
 """Hindsight goals (arXiv 1707.01495): a step is replayed with a goal that was reached later."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from voql_torch.data.costs import goal_endings
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
 from voql_torch.spaces.layout import Layout
@@ -26,8 +26,22 @@ class Relabelling:
 RELABELLING = Relabelling()
 RELABELLED_TRACE = RELABELLING.trace
 
-GoalReward = Callable[[Array, Array, Array], Array]
-"""From n achieved and desired goals, as parts of rows, and the steps' `info` columns, to n rewards."""
+
+class GoalReward(Protocol):
+    """Under another goal a step pays what it did, plus `scale` times the change in the goal's reward."""
+
+    @property
+    def scale(self) -> float: ...
+
+    @property
+    def keeps_costs(self) -> bool:
+        """Whether the costs are known to be the same under any goal. If not, their steps keep their goal."""
+
+    def costs(self, infos: Array) -> Array:
+        """What steps paid beyond the goal's reward, from their `info` columns."""
+
+    def __call__(self, achieved: Array, desired: Array, infos: Array) -> Array:
+        """The goal's reward for n achieved and desired goals, as parts of rows. NaN where it is unknown."""
 
 
 class Relabelled(NamedTuple):
@@ -51,10 +65,17 @@ class Hindsight:
     def __init__(self, replay: Replay, layout: Layout, reward: GoalReward) -> None:
         self.replay, self.reward, steps = replay, reward, replay.store.steps
         self.achieved = replay.store.observations["row"][:, list(layout.achieved_goal)]
-        rewards, ended = steps["reward"][replay.order], steps["terminated"][replay.order]
-        highest = rewards[~ended].max(initial=-np.inf)
-        ends = (rewards[ended] > highest).any() and not ended.all()
-        self.ends_above = (highest + rewards[ended & (rewards > highest)].min()) / 2 if ends else np.inf
+        costs, order = reward.costs(steps["info"]), replay.order
+        self._goal_rewards = steps["reward"] - costs
+        self._rest = steps["reward"] - reward.scale * self._goal_rewards
+        self._usual_rest = float(np.median(self._rest[order])) if costs.any() and len(order) else 0.0
+        if not reward.keeps_costs:
+            self._rest[costs != 0] = np.nan
+        rewards, ended = self._goal_rewards[order], steps["terminated"][order]
+        self._arrived = np.zeros(len(steps), bool)
+        self._arrived[order] = arrived = goal_endings(rewards, costs[order], ended)
+        self._at_goal = (rewards[~ended].max() + rewards[arrived].min()) / 2 if arrived.any() else np.inf
+        self.ends_above = self._usual_rest + reward.scale * self._at_goal
         self._after = self.achieved[replay.next_observation].astype(float)
         spread = self._after.std(0).max() if len(replay) else 0
         self._resolution = RELABELLING.resolution * spread + RELABELLING.least_move
@@ -67,15 +88,17 @@ class Hindsight:
         return np.unique(cells @ np.sqrt(np.arange(cells.shape[1]) + np.pi), return_inverse=True)[1]
 
     def possible_rewards(self) -> Array:
-        """Those of the last step, and of the same step had it reached its goal."""
+        """Those of the last step, and of the same step had it reached its goal, with the usual cost."""
         steps, last = self.replay.store.steps, self.replay.order[-1:]
         reached = self.achieved[steps["next_observation"][last]]
-        return np.append(steps["reward"][last], self.reward(reached, reached, steps["info"][last]))
+        rewards = np.append(self._goal_rewards[last], self.reward(reached, reached, steps["info"][last]))
+        return self._usual_rest + self.reward.scale * rewards[~np.isnan(rewards)]
 
     def relabel(self, blocks: Array, kept: Array, rng: np.random.Generator) -> Relabelled:
         """Each episode within a block gets one goal that it reached later. Blocks that are `kept` get none.
 
         Nor does an episode that had not yet moved its achieved goal: it would be paid whatever it did.
+        Nor does a block with a step whose reward under the new goal is unknown.
         """
         replay, steps = self.replay, self.replay.store.steps
         run = replay.run[blocks]
@@ -88,7 +111,7 @@ class Hindsight:
         rows, goal = blocks.ravel()[changed], self.achieved[replay.next_observation[later.ravel()[changed]]]
 
         # A real ending that was not the goal's doing still stands.
-        ended = replay.terminated[rows] & ~(steps["reward"][replay.step[rows]] > self.ends_above)
+        ended = replay.terminated[rows] & ~self._arrived[replay.step[rows]]
         total, reached = np.zeros(len(rows)), np.zeros(len(rows), bool)
         for offset in range(replay.length[rows].max(initial=0)):
             (going,) = np.nonzero((offset < replay.length[rows]) & ~reached)
@@ -97,8 +120,13 @@ class Hindsight:
                 paid = self.reward(
                     self.achieved[steps["next_observation"][step]], goal[going], steps["info"][step]
                 )
-                total[going] += paid
-                reached[going] = paid > self.ends_above
+                total[going] += self.reward.scale * paid + self._rest[step]
+                reached[going] = paid > self._at_goal
+        if (unknown := np.isnan(total)).any():
+            block = np.flatnonzero(changed) // blocks.shape[1]
+            known = ~np.isin(block, block[unknown])
+            changed[np.flatnonzero(changed)[~known]] = False
+            goal, total, ended, reached = goal[known], total[known], ended[known], reached[known]
         reward, terminated = replay.reward[blocks.ravel()], replay.terminated[blocks.ravel()]
         reward[changed], terminated[changed] = total, ended | reached
         return Relabelled(changed, goal, reward, terminated)

@@ -9,7 +9,9 @@ from gymnasium import spaces
 
 from voql_torch.config import MAX_HORIZON, Config
 from voql_torch.environments.action_choice import find_actions, needs_list
-from voql_torch.environments.goals import Goals, find_reward, goal_places
+from voql_torch.environments.goal_spaces import GoalSpaces, has_goals
+from voql_torch.environments.goals import Goals
+from voql_torch.environments.reward_source import Compute, find_reward
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
@@ -42,10 +44,16 @@ class Findings:
     """Whether every joint action gets a value, however many there are."""
     goals: bool = False
     """Whether goals are replayed in hindsight."""
+    nested_goals: bool = False
+    """Whether that goes for goals that are a Dict, a Tuple or a grid too. Formats 1 to 3 had none."""
 
 
 class Task:
-    """`findings` come from a checkpoint. Without them the environment is looked at, and may be reset."""
+    """`findings` come from a checkpoint. Without them the environment is looked at, and may be reset.
+
+    Attributes:
+        goal_obstacle: why there is no hindsight, if the user would expect it and has yet to hear.
+    """
 
     def __init__(
         self,
@@ -56,9 +64,7 @@ class Task:
         findings: Findings | None = None,
     ) -> None:
         self.observation_space = envs.observation_space
-        compute_reward = (
-            find_reward(envs) if (findings.goals if findings else config.hindsight_goals) else None
-        )
+        self.goal_obstacle: str | None = None
         if features is not None and (own_trunk or config.function_class != "auto"):
             raise VOQLError("features make the class linear: give no trunk and no function_class with them")
         if own_trunk and config.function_class == "table":
@@ -67,9 +73,11 @@ class Task:
             probe = features is None and needs_example(envs.observation_space)
             grids = find_grids(envs.observation_space, envs.example()) if probe else []
             listed = needs_list(envs, config, features is not None)
-            # A backward pass takes no other goals.
-            goals = compute_reward is not None and not listed
-            findings = Findings(*_find_horizon(envs, config), grids, listed, goals)
+            compute_reward = self._find_reward(envs, listed) if config.hindsight_goals else None
+            goals = compute_reward is not None
+            findings = Findings(*_find_horizon(envs, config), grids, listed, goals, nested_goals=goals)
+        else:
+            compute_reward = self._find_reward(envs, listed=False) if findings.goals else None
         self.actions = find_actions(envs, config.action_bins, findings.listed)
         self.findings = findings
 
@@ -80,9 +88,7 @@ class Task:
         small = False
         if features is None:
             self.encoder = SpaceEncoder(envs.observation_space, findings.grids)
-            places = goal_places(self.encoder) if findings.goals else {}
-            if places and compute_reward is not None:
-                self.goals = Goals(compute_reward, self.encoder)
+            places = self._take_goals(self.encoder, compute_reward) if findings.goals else {}
             small = self.actions.components.joint and not (own_trunk or places) and config.heads
             automatic = "table" if self.encoder.tabular and small else "neural"
             function_class = automatic if config.function_class == "auto" else config.function_class
@@ -123,6 +129,29 @@ class Task:
             self.problem = replace(self.problem, horizon=horizon)
         self.findings = replace(self.findings, horizon=self.problem.horizon, cut=cut)
         return possible
+
+    def _find_reward(self, envs: Environments, listed: bool) -> Compute | None:
+        if not has_goals(envs.observation_space):
+            return None
+        if listed:
+            self.goal_obstacle = (
+                "a table, linear features, a backward pass and listed actions take no other goals"
+            )
+            return None
+        if (compute_reward := find_reward(envs)) is None:
+            self.goal_obstacle = "the observation has goals, but the environment has no compute_reward"
+        return compute_reward
+
+    def _take_goals(self, encoder: SpaceEncoder, compute_reward: Compute | None) -> dict[str, Any]:
+        """Sets up hindsight if it can work, and returns the goals' places in a row."""
+        goal_spaces = GoalSpaces(self.observation_space, encoder)
+        self.goal_obstacle = self.goal_obstacle or goal_spaces.obstacle()
+        if not (self.findings.nested_goals or goal_spaces.is_flat()):
+            self.goal_obstacle = self.goal_obstacle or "this agent is too old for such goals: train a new one"
+            return {}
+        if compute_reward is not None and self.goal_obstacle is None:
+            self.goals = Goals(compute_reward, goal_spaces)
+        return goal_spaces.places()
 
 
 def match_spaces(expected: dict[str, str], bounds: dict[str, Bounds], envs: Environments, owner: str) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.layout import Layout
-from voql_torch.spaces.leaves import Leaf, check_size, leaf_for, looks_like_grid, may_be_grid
+from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_be_grid
 from voql_torch.spaces.linear import LinearFeatures
 
 Row = NDArray[Any]
@@ -66,15 +66,6 @@ class SpaceEncoder:
         if self.dtype is np.float32 and exact.dtype != row.dtype and not self._warned:
             self._check_rounding(exact, row)
         return row
-
-    def part(self, key: str) -> tuple[range, Leaf] | None:
-        """Where an entry of a Dict observation lies in the row, and its encoder, if it is a single space."""
-        start = 0
-        for path, leaf in self.parts:
-            places = range(start, start := start + sum(leaf.layout.sizes))
-            if path == (key,):
-                return places, leaf
-        return None
 
     def _check_rounding(self, exact: Row, row: Row) -> None:
         if np.abs(row).max() >= _LARGEST_WHOLE and (error := np.abs(exact - row.astype(float))).max() >= 1:

@@ -10,7 +10,9 @@ from voql_torch.agent.episode import Episode
 from voql_torch.agent.learner import Learner, Outcome
 from voql_torch.data.store import Array
 from voql_torch.environments.endings import Endings, Trail
+from voql_torch.environments.goals import normalisation_obstacle, warn_off
 from voql_torch.environments.logged import Logged
+from voql_torch.environments.normalisation import statistics_of
 from voql_torch.environments.task import Task, longer_limit
 from voql_torch.environments.view import Environments, Info
 from voql_torch.errors import VOQLError, warn
@@ -112,10 +114,10 @@ class Interaction:
             over = done or (may_cut and episode.level + 1 >= self.task.findings.cut)
             reported = bool(terminations[i]) and not envs.timed_out(info, i)
             final = self.endings.terminated(reported, episode.level + 1, self._trails[i], row, rewards[i])
-            kept = self._check_goal(
-                observations[i], rewards[i], envs.info_of(info, i) if self.task.goals else {}
-            )
+            own_info = envs.info_of(info, i) if self.task.goals else {}
+            kept = self._check_goal(observations[i], rewards[i], own_info, episode.state.row, row)
             self.learner.record(episode, Outcome(rewards[i], row, None if final else mask, final, over, kept))
+            self._review_goals()
             if over:
                 ended.append(Ended(episode, envs.success(info, i)))
                 self.episodes[i] = None
@@ -164,17 +166,36 @@ class Interaction:
         for length, (reward, info) in enumerate(zip(logged.rewards, infos, strict=True), 1):
             last, row = length == steps, rows[length]
             final = self.endings.terminated(logged.terminated and last, length, trail, row, reward)
-            kept = self._check_goal(logged.observations[length], reward, info)
+            kept = self._check_goal(logged.observations[length], reward, info, rows[length - 1], row)
             outcomes.append(Outcome(reward, row, allowed[length], final, last, kept))
         self.learner.replay(rows[0], allowed[0], indices, outcomes)
+        self._review_goals()
 
-    def _check_goal(self, observation: Any, reward: float, info: Mapping[str, Any]) -> Array | None:
-        """What must be stored of a step's `info`, for its reward under another goal."""
-        if (goals := self.task.goals) is None:
+    def offer_goals(self) -> None:
+        """Lets the planner replay other goals, or stops it, as the verdict on `compute_reward` now stands."""
+        goals = self.task.goals
+        self.learner.planner.goal_reward = goals if goals is not None and goals.usable else None
+
+    def _check_goal(
+        self, observation: Any, reward: float, info: Mapping[str, Any], before: Array, after: Array
+    ) -> Array | None:
+        """What must be stored with a step between these rows, for its reward under another goal."""
+        task = self.task
+        if task.goal_obstacle is not None:
+            obstacle, task.goal_obstacle = task.goal_obstacle, None
+            warn_off(obstacle)
+        if (goals := task.goals) is None or goals.verdict.wrong:
             return None
-        kept = goals.check(observation, reward, info)
-        self.learner.planner.goal_reward = goals if goals.usable else None
+        if not goals.verdict.steps and (reason := normalisation_obstacle(statistics_of(self.envs, task))):
+            goals.turn_off(reason)
+        kept = goals.check(observation, reward, info, before, after)
+        self.offer_goals()
         return kept
+
+    def _review_goals(self) -> None:
+        if self.task.goals is not None:
+            self.task.goals.review(self.learner.store, self.task.problem.layout)
+            self.offer_goals()
 
     def _find_regret(self) -> Regret | None:
         return Regret.find(self.envs, self.task, self.learner.config) if self._exact_regret else None

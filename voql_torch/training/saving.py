@@ -9,7 +9,6 @@ import gymnasium as gym
 from voql_torch import __version__, checkpoint
 from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.environments import normalisation
-from voql_torch.environments.goals import Verdict
 from voql_torch.environments.registry import made_with, make_env, recipe_of, tuples_in, with_tuples
 from voql_torch.environments.task import Findings, match_spaces
 from voql_torch.environments.view import AnyEnv, Environments
@@ -97,8 +96,8 @@ class Saved:
         try:
             migration.restore(learner, self._learner)
             if (goals := interaction.task.goals) is not None and self._goals:
-                goals.verdict = Verdict(**self._goals)
-                learner.planner.goal_reward = goals if goals.usable else None
+                goals.restore(self._goals)
+                interaction.offer_goals()
             interaction.endings.restore(self._endings)
             if self._statistics is not None:
                 normalisation.restore(self._statistics, interaction.envs, interaction.task)

@@ -249,6 +249,9 @@ class VOQL:
             raise VOQLError("forget cannot be called during learn: stop it first, by returning True")
         self.interaction.abandon()
         self.learner.forget()
+        if self.task.goals is not None:
+            self.task.goals.forget()
+            self.interaction.offer_goals()
         return self
 
     @shielded
@@ -357,6 +360,8 @@ class VOQL:
         if self.logger is not None:
             self.logger.close()
             self.logger = None
+        if self.task.goals is not None:
+            self.task.goals.close()
         self.envs.close()
 
     @shielded

@@ -20,7 +20,7 @@ class Entry:
     random: float
     """The score of random actions, as `scripts/compare --random` measures it."""
     reference: float
-    """The best score where that is known, or else that of a solved run, a dispatch rule or the demonstrator."""
+    """The best score if that is known, or else that of a solved run, a dispatch rule or the demonstrator."""
     cut: int | None = None
     """Evaluation ends an episode here, long after a good policy has: the failures take most of the time."""
 

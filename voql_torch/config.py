@@ -26,6 +26,9 @@ class Config:
     """Limits each component of a real Box action to this many values. By default it stays real."""
     hindsight_goals: bool = True
     """In a GoalEnv, replay steps with goals that were reached later."""
+    seed_once: bool = False
+    """Seed only the first reset, for a task that takes its scenarios in turn. By default each gets a seed,
+    until such a task is noticed."""
     buffer_steps: Annotated[int, Range(64)] = 500_000
     """The most steps that the replay buffer holds. Once full, it keeps the newest and what is rare."""
     memory_limit_gb: Positive | None = None

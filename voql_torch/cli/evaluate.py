@@ -21,6 +21,8 @@ class Evaluate:
     """How many to play."""
     seed: int = 1
     """Decides the environment's random draws."""
+    seed_once: FlagCreatePairsOff[bool] = False
+    """Seed only the first reset, even if training did not."""
     gif: Path | None = None
     """Record the first episode in this file."""
     device: str = "cpu"
@@ -34,7 +36,9 @@ def run(arguments: Sequence[str]) -> int:
     with others_to_stderr():
         from voql_torch.runs.playback import evaluate_saved
 
-        result = evaluate_saved(flags.path, flags.episodes, flags.seed, flags.device, flags.gif)
+        result = evaluate_saved(
+            flags.path, flags.episodes, flags.seed, flags.device, flags.gif, flags.seed_once or None
+        )
     data = {"mean_return": result.mean, "std_return": result.std, "episodes": flags.episodes}
     text = f"Mean return {spread(result.mean, result.std)} over {flags.episodes:,} episodes."
     if result.success_rate is not None:

@@ -17,6 +17,7 @@ USER_SETTINGS = (
     "return_range",
     "action_bins",
     "hindsight_goals",
+    "seed_once",
     "buffer_steps",
     "memory_limit_gb",
     "bonus",

@@ -1,11 +1,18 @@
 """Whether an environment's actions get a value each, or a value for each component."""
 
+from typing import Any
+
+import numpy as np
 from gymnasium import spaces
 
 from voql_torch.config import Config
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.actions import FEW_ACTIONS, GRID_BINS, MASK_KEYS, MOST_JOINT, Actions
+from voql_torch.spaces.observations import leaves
+
+_STAND_IN_BOUND = 1e6
+"""Real actions from minus this to this, or wider, are likely to have bounds that stand for none."""
 
 
 def needs_list(envs: Environments, config: Config, linear: bool) -> bool:
@@ -30,7 +37,20 @@ def needs_list(envs: Environments, config: Config, linear: bool) -> bool:
 
 def find_actions(envs: Environments, bins: int | None, listed: bool) -> Actions:
     """Where a listed grid is too large, the bounds alone may do, as for the Ant's eight joints."""
-    space = envs.action_space
+    actions = _find_actions(envs.action_space, bins, listed)
+    for _, leaf in leaves(envs.action_space):
+        if isinstance(leaf, spaces.Box) and leaf.dtype.kind == "f":
+            widths = leaf.high.astype(float) - leaf.low
+            if (widths >= 2 * _STAND_IN_BOUND).any():
+                warn(
+                    f"an action's bounds are {np.max(widths):.3g} apart, and the agent spreads its tries "
+                    "over all of that: if they stand for none, give the range that matters with "
+                    "gymnasium.wrappers.TransformAction"
+                )
+    return actions
+
+
+def _find_actions(space: spaces.Space[Any], bins: int | None, listed: bool) -> Actions:
     if not listed:
         return Actions(space, bins, FEW_ACTIONS)
     if (actions := Actions(space, bins or GRID_BINS, MOST_JOINT)).components.joint:

@@ -1,5 +1,7 @@
 """The old gym interface and Stable-Baselines3's vectors, as gymnasium's."""
 
+import copy
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,7 +47,8 @@ def reset(env: Any, seed: int | None, space: spaces.Space[Any]) -> tuple[Any, An
         if isinstance(env, gym.Wrapper):
             raise VOQLError(_UNDER_A_WRAPPER) from error
         if callable(getattr(env, "seed", None)):
-            env.seed(seed)
+            if seed is not None:
+                env.seed(seed)
         elif isinstance(env, gym.Env):
             gym.Env.reset(env, seed=seed)
         result = env.reset()
@@ -108,9 +111,32 @@ class BaselinesVector(VectorEnv[Any, Any, Any]):
     def __init__(self, source: Any) -> None:
         self.source, self.num_envs = source, source.num_envs
         self.single_observation_space = _converted(source.observation_space)
+        for wrapper in _baselines_layers(source)[:-1]:
+            if vars(wrapper).get("norm_obs"):
+                self.single_observation_space = _in_reals(self.single_observation_space, wrapper)
         self.single_action_space = _converted(source.action_space)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its wrappers are taken apart here: VecNormalize would drop its vector, and others recurse."""
+        *wrappers, base = _baselines_layers(self.source)
+        own = {name: value for name, value in vars(self).items() if name != "source"}
+        return {"own": own, "base": base, "wrappers": [(type(one), _settings(one)) for one in wrappers]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state["own"], source=state["base"])
+        for kind, settings in reversed(state["wrappers"]):
+            wrapper = object.__new__(kind)
+            vars(wrapper).update(settings, venv=self.source, class_attributes=dict(inspect.getmembers(kind)))
+            self.source = wrapper
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BaselinesVector":
+        """Whatever else refers to one of the wrappers gets the same copy of it."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        memo.update(zip(map(id, _baselines_layers(self.source)), _baselines_layers(twin.source), strict=True))
+        return twin
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, Any]:
         if seed is not None:
@@ -138,6 +164,40 @@ class BaselinesVector(VectorEnv[Any, Any, Any]):
 
     def _reset_infos(self) -> list[Any]:
         return list(getattr(self.source.unwrapped, "reset_infos", None) or [{}] * self.num_envs)
+
+
+def workers_are_gone(vector: Any) -> bool:
+    """Whether a vector of processes cannot be asked: it is closed, has lost one, or was stopped in a step."""
+    own = vars(_baselines_layers(vector.source)[-1] if isinstance(vector, BaselinesVector) else vector)
+    if "processes" not in own:
+        return False
+    waiting = own.get("waiting") or getattr(own.get("_state"), "value", "default") != "default"
+    lost = None in own.get("parent_pipes", ())
+    return bool(own.get("closed") or waiting or lost) or not all(one.is_alive() for one in own["processes"])
+
+
+def _baselines_layers(source: Any) -> list[Any]:
+    """From the outermost VecEnvWrapper to the vector inside."""
+    found = [source]
+    while (inner := vars(found[-1]).get("venv")) is not None:
+        found.append(inner)
+    return found
+
+
+def _settings(wrapper: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(wrapper).items() if name not in ("venv", "class_attributes")}
+
+
+def _in_reals(space: spaces.Space[Any], normaliser: Any) -> spaces.Space[Any]:
+    """VecNormalize keeps a space of whole numbers, and gives fractions."""
+    if isinstance(space, spaces.Dict):
+        keys = normaliser.norm_obs_keys
+        return spaces.Dict(
+            [(key, _in_reals(own, normaliser) if key in keys else own) for key, own in space.items()]
+        )
+    if isinstance(space, spaces.Box) and space.dtype.kind != "f":
+        return spaces.Box(-normaliser.clip_obs, normaliser.clip_obs, space.shape, np.float32)
+    return space
 
 
 def _has_info(result: Any, space: spaces.Space[Any]) -> bool:

@@ -1,6 +1,7 @@
 """Minari's datasets, as logged episodes."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -9,30 +10,38 @@ import numpy as np
 from gymnasium import spaces
 
 from voql_torch.environments.logged import Logged, read_episode
-from voql_torch.environments.task import describe
+from voql_torch.environments.normalisation import statistics_of
+from voql_torch.environments.provenance import check_environment, check_pictures
+from voql_torch.environments.task import Task, describe
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError
 from voql_torch.spaces.observations import leaves
 
 _UNREADABLE = (OSError, ValueError, LookupError, AssertionError, ImportError)
+_ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 
 
 class MinariSource:
     """A dataset that has the environment's spaces. Nothing is downloaded."""
 
-    def __init__(self, given: Any, envs: Environments) -> None:
+    def __init__(self, given: Any, envs: Environments, task: Task) -> None:
         named = isinstance(given, str | os.PathLike)
         if not named and not hasattr(given, "iterate_episodes"):
             raise VOQLError(f"a dataset must be a MinariDataset, its id or its folder, not {given!r:.60}")
         self.name: str = os.fspath(given) if named else str(given.id)
-        self._dataset, self._envs = _load(self.name) if named else given, envs
+        self._dataset, self._envs = _load(given) if named else given, envs
         for kind in ("observation", "action"):
             found, own = (getattr(owner, f"{kind}_space") for owner in (self._dataset, envs))
-            if not _same(found, own):
+            # The environment's own space differs from the agent's under ClipAction.
+            declared = getattr(envs.env, f"single_{kind}_space" if envs.is_vector else f"{kind}_space")
+            any_units = kind == "observation" and kind in statistics_of(envs, task)
+            if not (_same(found, own, any_units) or _same(found, declared, any_units)):
                 raise VOQLError(
                     f"the dataset {self.name} has the {kind} space {describe(found)}, "
                     f"but the environment has {describe(own)}"
                 )
+        check_environment(self.name, self._dataset, envs)
+        check_pictures(self.name, self._dataset, task)
 
     def for_each(self, use: Callable[[Logged], Any]) -> None:
         """Reads one episode at a time, since a dataset may be larger than the memory."""
@@ -55,7 +64,8 @@ class MinariSource:
             raise VOQLError(f"the dataset {self.name} has no episodes")
 
 
-def _load(name: str) -> Any:
+def _load(given: "str | os.PathLike[str]") -> Any:
+    name = os.fspath(given)
     try:
         import minari
     except ImportError as error:
@@ -63,6 +73,9 @@ def _load(name: str) -> Any:
             f'a dataset needs Minari ({error}): pip install "minari[hdf5]", or the extra "voql-torch[minari]"'
         ) from error
     folders = [folder for folder in (Path(name, "data"), Path(name)) if (folder / "metadata.json").is_file()]
+    if not folders and not (isinstance(given, str) and _ID.fullmatch(name)):
+        cause = "it has no data/metadata.json" if Path(name).is_dir() else "there is no such folder"
+        raise VOQLError(f"{name} is neither a dataset's id, such as car/script-v0, nor its folder: {cause}")
     try:
         return minari.MinariDataset(folders[0]) if folders else minari.load_dataset(name)
     except FileNotFoundError as error:
@@ -85,9 +98,13 @@ def _by_step(infos: Any, steps: int) -> dict[str, Any]:
     return kept
 
 
-def _same(left: spaces.Space[Any], right: spaces.Space[Any]) -> bool:
+def _same(left: spaces.Space[Any], right: spaces.Space[Any], any_units: bool) -> bool:
+    """With `any_units`, under normalisation, only the shapes must agree."""
     ours, theirs = dict(leaves(left)), dict(leaves(right))
-    return ours.keys() == theirs.keys() and all(_same_leaf(ours[path], theirs[path]) for path in ours)
+    return ours.keys() == theirs.keys() and all(
+        (any_units and ours[path].shape == theirs[path].shape) or _same_leaf(ours[path], theirs[path])
+        for path in ours
+    )
 
 
 def _same_leaf(left: spaces.Space[Any], right: spaces.Space[Any]) -> bool:

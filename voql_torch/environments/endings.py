@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from voql_torch.data.store import Array, Store
 from voql_torch.errors import warn
 from voql_torch.spaces.observations import Row
 
@@ -44,6 +45,10 @@ class _Evidence:
     """How many episodes terminated at what may be a limit."""
     prizes: int = 0
     """How many of those paid a prize there."""
+    suspect: int = 0
+    """The length that `edges` is for."""
+    edges: tuple[int, ...] = ()
+    """The numbers that left the range of their episode in its last step, at every ending of that length."""
 
 
 class Endings:
@@ -52,7 +57,10 @@ class Endings:
     - It comes at a limit that is declared, or that ends episode after episode, and none has outlived it.
     - The last step pays like the others, in this episode and in most, so it is no prize or verdict.
     - In this episode or an earlier one, the last observations are like those from which it went on. They
-      are not in a task that shows the time, or has a final state, as DeepSea does.
+      are not in a task that shows the time, or has a final state, as DeepSea does. Nor are they if the same
+      number breaks its episode's record each time, as the angle of CartPole's pole does.
+
+    That takes some episodes to show, so `revised` then corrects the endings that were stored before.
 
     Args:
         limit: the declared limit. None turns the judgement off.
@@ -61,6 +69,7 @@ class Endings:
 
     def __init__(self, limit: int | None, pictures: bool) -> None:
         self._limit, self._pictures, self._evidence = limit, pictures, _Evidence()
+        self._just_found = False
 
     def terminated(self, reported: bool, length: int, trail: Trail, row: Row, reward: float) -> bool:
         """Whether step number `length`, which led to `row`, really terminated. It joins the trail."""
@@ -76,6 +85,27 @@ class Endings:
         trail.rows.append(row)
         trail.rewards.append(reward)
         return real
+
+    def revised(self, store: Store) -> Array | None:
+        """The store's `terminated` column as it should be, if that differs. Call it after each ending.
+
+        One false ending is enough to mislead: where steps cost, the agent goes back to it for good.
+        """
+        evidence, steps = self._evidence, store.steps
+        just_found, self._just_found = self._just_found, False
+        if evidence.survived >= evidence.found or self._is_verdict():
+            return None
+        terminated = steps["terminated"].copy()
+        at_limit = steps["last"] & (steps["level"] == evidence.found - 1)
+        for step in np.flatnonzero(at_limit & terminated) if just_found else ():
+            earlier = steps["reward"][(steps["episode"] == steps["episode"][step]) & ~steps["last"]]
+            terminated[step] = not len(earlier) or _stands_out(steps["reward"][step], earlier.tolist())
+        # A state that ends episodes before the limit, and that none goes on from, also ends one at the limit.
+        final = np.zeros(len(store.observations), bool)
+        final[steps["next_observation"][terminated & ~at_limit]] = True
+        final[steps["observation"]] = False
+        terminated |= at_limit & final[steps["next_observation"]]
+        return None if np.array_equal(terminated, steps["terminated"]) else terminated
 
     def lengthen(self, limit: int) -> None:
         if self._limit is not None:
@@ -95,22 +125,30 @@ class Endings:
             return False
         prize = _stands_out(reward, trail.rewards)
         evidence.at_limit, evidence.prizes = evidence.at_limit + 1, evidence.prizes + prize
-        if prize or evidence.prizes > max(1, LUCKY_SHARE * evidence.at_limit):
+        if prize or self._is_verdict():
             return False
-        if evidence.found != length and self._looks_unfinished(np.stack([*trail.rows, row])):
-            evidence.found = length
+        if evidence.found != length and self._looks_unfinished(np.stack([*trail.rows, row]), length):
+            evidence.found, self._just_found = length, True
             warn(
                 f"the environment reports its time limit of {length:,} steps as terminated: "
                 "it is taken as truncated"
             )
         return evidence.found == length
 
-    def _looks_unfinished(self, rows: Row) -> bool:
+    def _is_verdict(self) -> bool:
+        return self._evidence.prizes > max(1, LUCKY_SHARE * self._evidence.at_limit)
+
+    def _looks_unfinished(self, rows: Row, length: int) -> bool:
         if all((rows[:end] == rows[end]).all(1).any() for end in (-2, -1)):
             return True
         if len(rows) <= SHORTEST_LIMIT or not (self._pictures or (rows % 1).any()):
             return False
-        return not (_shows_time(rows) or _shows_time(rows[:-1]))
+        evidence, beyond = self._evidence, (rows[-1] < rows[:-1].min(0)) | (rows[-1] > rows[:-1].max(0))
+        edges = set(np.flatnonzero(beyond).tolist())
+        if evidence.suspect == length:
+            edges &= set(evidence.edges)
+        evidence.suspect, evidence.edges = length, tuple(sorted(edges))
+        return not (edges or _shows_time(rows) or _shows_time(rows[:-1]))
 
 
 def _stands_out(reward: float, earlier: Collection[float]) -> bool:

@@ -113,12 +113,11 @@ def _suggestion(name: str) -> str:
     stem = re.sub(r"-v\d+$", "", name).lower()
     versions = [spec for spec in gym.registry.values() if spec.name.lower() == stem.rpartition("/")[2]]
     versions.sort(key=lambda spec: (spec.namespace is not None, -(spec.version or 0)))
-    nearest = [spec.id for spec in versions] or difflib.get_close_matches(name, gym.registry, n=1)
-    return (
-        f": did you mean {nearest[0]!r}?"
-        if nearest
-        else "; write package:Id-v0 for one that a package registers"
-    )
+    if versions:
+        return f": did you mean {versions[0].id!r}?"
+    advice = f"If a package registers it, import that first or write package:{name}"
+    nearest = difflib.get_close_matches(name, gym.registry, n=1)
+    return f": did you mean {nearest[0]!r}? {advice}" if nearest else f". {advice}"
 
 
 def recipe_of(env: Any) -> dict[str, Any] | None:

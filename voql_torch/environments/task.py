@@ -92,6 +92,7 @@ class Task:
             small = self.actions.components.joint and not (own_trunk or places) and config.heads
             automatic = "table" if self.encoder.tabular and small else "neural"
             function_class = automatic if config.function_class == "auto" else config.function_class
+            self.encoder.refuses_fractions = function_class == "table"
         else:
             actions = [self.actions[i] for i in range(self.actions.count)]
             self.encoder = FeatureEncoder(features, actions, findings.horizon, envs.example())
@@ -154,11 +155,18 @@ class Task:
         return goal_spaces.places()
 
 
-def match_spaces(expected: dict[str, str], bounds: dict[str, Bounds], envs: Environments, owner: str) -> None:
-    """Gives `envs` the spaces of a task, from its `spaces` and `bounds`, if only their bounds differ."""
+def match_spaces(
+    expected: dict[str, str], bounds: dict[str, Bounds], envs: Environments, owner: str, normalised: bool
+) -> None:
+    """Gives `envs` the spaces of a task, from its `spaces` and `bounds`, if only their bounds differ.
+
+    Args:
+        normalised: whether the task's observations were. Then raw ones may be whole numbers.
+    """
     if _describe_both(envs) == expected:
         return
-    envs.observation_space = with_bounds(envs.observation_space, bounds.get("observation", []), "observation")
+    seen = "normalised" if normalised else "observation"
+    envs.observation_space = with_bounds(envs.observation_space, bounds.get("observation", []), seen)
     envs.action_space = with_bounds(envs.action_space, bounds.get("action", []), "action")
     for kind, found in _describe_both(envs).items():
         if found != expected[kind]:

@@ -58,33 +58,44 @@ class Environments:
                 "env must be an id, a gymnasium Env or VectorEnv, or a Stable-Baselines3 VecEnv, "
                 f"not {type(env)}"
             )
+        self.action_space = _before_clipping(self.env) or self.action_space
+        self._answers: dict[tuple[Any, ...], list[Any]] = {}
         self._masks = self._has("action_masks")
-        self._lost_seeds, self._retried = 0, False
+        self._lost_seeds, self._retried, self._takes_seeds = 0, False, True
 
     def close(self) -> None:
         """Leaves an environment of the user's open."""
         if self._owned:
             self.env.close()
 
-    def example(self) -> Any:
+    def example(self, seed: int = 0) -> Any:
         """A real observation. It resets the environment."""
-        return copy.deepcopy(self.split(self._reset(0)[0])[0])
+        return copy.deepcopy(self.split(self._reset(seed)[0])[0])
+
+    @property
+    def core(self) -> Any:
+        """The environment or the vector, without its wrappers."""
+        foreign = isinstance(self.env, adapters.ForeignEnv | adapters.BaselinesVector)
+        source = self.env.source if foreign else self.env
+        return getattr(source, "unwrapped", source)
 
     def is_same(self, other: "Environments") -> bool:
         """Whether playing in one would disturb the other."""
-        return _core(self.env) is _core(other.env)
+        return self.core is other.core
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Info]:
         return self.env.step(action) if self.is_vector else adapters.step(self.env, action)
 
-    def _reset(self, seed: int) -> tuple[Any, Info]:
+    def _reset(self, seed: int | None) -> tuple[Any, Info]:
         """A reset that fails is tried again: with its own seed, to keep the run exact, then with others."""
+        seed = seed if self._takes_seeds else None
         try:
             return self._reset_once(seed)
         except VOQLError:
             raise
         except Exception as error:
-            others = (derive(seed, "retry", self._lost_seeds + count) for count in range(_RETRIES))
+            counts = range(self._lost_seeds, self._lost_seeds + _RETRIES)
+            others = (None if seed is None else derive(seed, "retry", count) for count in counts)
             for retry in (seed, *others):
                 try:
                     result = self._reset_once(retry)
@@ -95,9 +106,25 @@ class Environments:
                     warn(f"the environment's reset failed ({error!r}): such resets are tried again")
                 return result
             self._lost_seeds += _RETRIES
-            raise
+            if seed is None or not self._refuses(seed):
+                raise
+            self._takes_seeds = False
+            warn(
+                f"the environment's reset fails with a seed ({error!r}) and works without: it gets none from "
+                "now on, so the run cannot be repeated exactly"
+            )
+            return self._reset(None)
 
-    def _reset_once(self, seed: int) -> tuple[Any, Info]:
+    def _refuses(self, seed: int) -> bool:
+        """Whether it is the seed that makes `reset` fail, as where that is the number of a scenario."""
+        worked = []
+        for attempt in (None, seed):
+            with suppress(Exception):
+                self._reset_once(attempt)
+                worked.append(attempt)
+        return worked == [None]
+
+    def _reset_once(self, seed: int | None) -> tuple[Any, Info]:
         if self.is_vector:
             return self.env.reset(seed=seed)
         return adapters.reset(self.env, seed, self.observation_space)
@@ -133,7 +160,7 @@ class Environments:
                     return bool(flag.item())
         return None
 
-    def reset(self, seed: int, actions: Actions) -> tuple[Any, Info]:
+    def reset(self, seed: int | None, actions: Actions) -> tuple[Any, Info]:
         """Resets every member."""
         # Without shared memory, a worker of AsyncVectorEnv keeps its pending autoreset through `reset`, and
         # would swallow the next action. A step in which nothing ends leaves none pending.
@@ -225,27 +252,46 @@ class Environments:
             return _largest([adapters.control_limit(simulation) for simulation in self._attributes("_env")])
         return None
 
+    def ask(self, name: str, *arguments: Any) -> list[Any]:
+        """Each member's answer to a vector's `call`. Once its workers have gone, their last one or None."""
+        vector, question = self.env.unwrapped, (name, *arguments)
+        if adapters.workers_are_gone(vector):
+            return self._answers.get(question, [None] * self.count)
+        answers = self._answers[question] = list(vector.call(*question))
+        return answers
+
     def _has(self, name: str) -> bool:
         if not self.is_vector:
             return self.env.has_wrapper_attr(name)
         if not hasattr(self.env.unwrapped, "call"):
             return hasattr(self.env.unwrapped, name)
         # Asking a worker process for an attribute that it lacks would shut it down.
-        return all(self.env.unwrapped.call("has_wrapper_attr", name))
+        return all(self.ask("has_wrapper_attr", name))
 
     def _attributes(self, name: str) -> list[Any]:
         """Each environment's attribute, called if it is a method."""
         if self.is_vector and hasattr(self.env.unwrapped, "call"):
-            return list(self.env.unwrapped.call(name))
+            return self.ask(name)
         value = getattr(self.env.unwrapped, name) if self.is_vector else self.env.get_wrapper_attr(name)
         value = value() if callable(value) else value
         # A vector with no members of its own has a batch, or one value for all.
         return list(value) if self.is_vector and np.iterable(value) else [value] * self.count
 
 
-def _core(env: Any) -> Any:
-    source = env.source if isinstance(env, adapters.ForeignEnv | adapters.BaselinesVector) else env
-    return getattr(source, "unwrapped", source)
+def _before_clipping(env: Any) -> Any:
+    """The action space that ClipAction keeps to, while it declares one without bounds. Otherwise None."""
+    name = "single_action_space" if isinstance(env, VectorEnv) else "action_space"
+    space = getattr(env, name)
+    if not isinstance(space, gym.spaces.Box) or space.is_bounded():
+        return None
+    if isinstance(env, gym.wrappers.ClipAction | gym.wrappers.vector.ClipAction):
+        return _before_clipping(env.env) or getattr(env.env, name)
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return _before_clipping(env.env)
+    members = getattr(
+        env.source.unwrapped if isinstance(env, adapters.BaselinesVector) else env, "envs", None
+    )
+    return _before_clipping(members[0]) if members else None
 
 
 def _wrappers(env: Any) -> Iterator[gym.Wrapper[Any, Any, Any, Any]]:

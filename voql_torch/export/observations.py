@@ -13,7 +13,7 @@ from voql_torch.data.store import Array
 from voql_torch.environments.normalisation import NormalisingEncoder, Statistics
 from voql_torch.errors import VOQLError
 from voql_torch.export.graph import Graph, Value, join
-from voql_torch.spaces.leaves import DIGIT, Leaf, channels_last_in
+from voql_torch.spaces.leaves import DIGIT, SPREAD_CODES, Leaf, channels_last_in
 from voql_torch.spaces.observations import Path, leaves
 
 _FIXED_POINT = 2**22
@@ -92,7 +92,7 @@ def _encoded(flat: Value, space: Any, leaf: Leaf, complaint: str) -> Value:
     if isinstance(space, spaces.MultiDiscrete):
         return _digits(flat, space.nvec.ravel(), space.start.ravel(), complaint)
     if leaf.layout.pictures:
-        return _picture(flat, space, *leaf.layout.pictures[0])
+        return _picture(flat, space, leaf.spread, *leaf.layout.pictures[0])
     if leaf.decode is not None and (origin := leaf.decode(np.zeros(len(leaf.layout.low)))).any():
         return flat.cast(np.float64) - origin
     return flat
@@ -111,11 +111,13 @@ def _digits(flat: Value, sizes: Array, starts: Array, complaint: str) -> Value:
     return codes.take(sources, 1) / divisors % DIGIT
 
 
-def _picture(flat: Value, space: spaces.Box, channels: int, height: int, width: int) -> Value:
+def _picture(flat: Value, space: spaces.Box, spread: bool, channels: int, height: int, width: int) -> Value:
     low, span = float(space.low.min()), float(space.high.max()) - float(space.low.min())
     if flat.dtype != np.uint8 or span != 255:
         real = flat if flat.dtype == np.float32 else flat.cast(np.float64)
         flat = ((real - low) * (255 / span)).op("Round").clip(0, 255)
+    if spread:
+        flat = flat.graph.constant(SPREAD_CODES.astype(np.float32)).op("Gather", flat.cast(np.int64))
     if channels_last_in(space.shape):
         full = space.shape[-3:-1]
         planes = flat.shaped(-1, math.prod(full), space.shape[-1]).op("Transpose", perm=[0, 1, 3, 2])

@@ -43,7 +43,9 @@ def load_saved(path: Path, device: str) -> tuple[VOQL, str, dict[str, Any]]:
     return agent, name, arguments
 
 
-def evaluate_saved(path: Path, episodes: int, seed: int, device: str, gif: Path | None) -> Evaluation:
+def evaluate_saved(
+    path: Path, episodes: int, seed: int, device: str, gif: Path | None, seed_once: bool | None = None
+) -> Evaluation:
     """`path` is as for `load_saved`.
 
     Args:
@@ -52,7 +54,7 @@ def evaluate_saved(path: Path, episodes: int, seed: int, device: str, gif: Path 
     with torch_threads(1):
         agent, name, arguments = load_saved(path, device)
         with closing(agent.env):
-            result = evaluate(agent, agent.env, episodes, seed)
+            result = evaluate(agent, agent.env, episodes, seed, seed_once=seed_once)
         # Only now, since a simulator may allow one instance at a time.
         if gif is not None:
             if "rgb_array" not in agent.env.metadata.get("render_modes", ()):
@@ -87,7 +89,7 @@ def _record(agent: VOQL, env: gym.Env[Any, Any], seed: int) -> bytes:
             frames, stride = frames[::2], 2 * stride
 
     try:
-        rollouts(agent, Environments(env), 1, seed, watch)
+        rollouts(agent, Environments(env), 1, seed, watch, seed_once=False)
         last = draw()
     except gym.error.DependencyNotInstalled as error:
         raise VOQLError(f"cannot draw the environment: {error}") from error

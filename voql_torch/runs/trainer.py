@@ -21,6 +21,7 @@ from voql_torch.runs.settings import RunSettings, Schedule
 from voql_torch.runs.signals import Interrupted, StopRequest, deferred_signals
 from voql_torch.system import quoted
 from voql_torch.training.callbacks import EpisodeSummary
+from voql_torch.training.demonstrations import add_dataset
 from voql_torch.training.evaluation import Evaluation, Evaluator, evaluate
 from voql_torch.training.saving import Saved
 from voql_torch.training.voql import VOQL
@@ -41,6 +42,8 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
         stack.callback(agent.close)
         folder.write_settings(settings)
         schedule, evaluator = settings.schedule, None
+        if schedule.dataset is not None and not agent.journal.datasets:
+            _add_dataset(agent, schedule.dataset, folder, request)
         if schedule.eval_every:
             evaluator = _CopyingEvaluator(agent.env, schedule, new_env, stack)
         keeper = _Keeper(folder, schedule.checkpoint_seconds, evaluator, request)
@@ -48,8 +51,7 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
             agent.learn(schedule.steps - agent.num_timesteps, progress_bar=progress, callback=keeper)
             agent.save(folder.checkpoint)
         if request.number is not None and not keeper.reached_target:
-            advice = f"go on with: voql resume {quoted(folder.path)}"
-            raise Interrupted(f"saved at step {agent.num_timesteps:,}; {advice}", request.number)
+            raise Interrupted(f"saved at step {agent.num_timesteps:,}; {_advice(folder)}", request.number)
 
         closing_evaluation = evaluate(agent, agent.env)
         if agent.logger is not None:
@@ -67,6 +69,24 @@ def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
         )
         folder.write_result(result)
         return result
+
+
+def _add_dataset(agent: VOQL, name: str, folder: RunFolder, request: StopRequest) -> None:
+    """On a request to stop, it saves the episodes that are in. Resuming adds the rest."""
+
+    def stop_if_asked() -> None:
+        if request.number is not None:
+            agent.save(folder.checkpoint)
+            added = agent.journal.unfinished.get(name, 0)
+            raise Interrupted(
+                f"saved with {added:,} of the dataset's episodes; {_advice(folder)}", request.number
+            )
+
+    add_dataset(agent.interaction, agent.journal, name, between=stop_if_asked)
+
+
+def _advice(folder: RunFolder) -> str:
+    return f"go on with: voql resume {quoted(folder.path)}"
 
 
 @contextmanager
@@ -92,10 +112,12 @@ class _CopyingEvaluator(Evaluator):
             target_return=schedule.target_return,
             target_success=schedule.target_success,
         )
-        self._copies = partial(copies_of, new_env, min(self.episodes, _EVALUATION_BATCH), stack)
+        self._copies = partial(copies_of, new_env, stack=stack)
 
     def _evaluate(self, agent: VOQL) -> Evaluation:
-        if not self.history and (copies := self._copies()) is not None:
+        # Scenarios that go in turn must be played one after another anyway.
+        count = 1 if agent.interaction.seed_once else min(self.episodes, _EVALUATION_BATCH)
+        if not self.history and (copies := self._copies(count)) is not None:
             self.env = copies
         return super()._evaluate(agent)
 
@@ -150,8 +172,7 @@ def _open_agent(folder: RunFolder, settings: RunSettings, env: gym.Env[object, o
         return VOQL.load(folder.checkpoint, env, tensorboard_log=folder.path, **options)
     if moved := folder.set_events_aside():
         warn(f"{folder.path} has no checkpoint, so the run begins again. Its old log is now {moved[0].name}")
-    agent = VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
-    return agent if schedule.dataset is None else agent.add_dataset(schedule.dataset)
+    return VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
 
 
 def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
@@ -163,8 +184,10 @@ def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
 def _check_same(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> None:
     saved, asked = Saved(folder.checkpoint), settings.to_dict()
     trained = asdict(saved.config) | {"seed": saved.seed}
-    if asked["dataset"] is not None:
-        trained["dataset"] = next(iter(saved.journal.datasets), None)
+    datasets = [*saved.journal.datasets, *saved.journal.unfinished]
+    # A run that was stopped while its dataset was being checked holds nothing yet.
+    if saved.journal.unfinished or (asked["dataset"] is not None and (datasets or saved.journal.lengths)):
+        trained["dataset"] = next(iter(datasets), None)
     if saved.made_with is not None and (made := made_with(env)) is not None:
         trained["env"], asked["env"] = saved.made_with["id"], made["id"]
         old, new = saved.made_with["kwargs"], made["kwargs"]

@@ -231,7 +231,8 @@ def _axes(space: spaces.Space[Any], bins: int | None) -> Iterator[Sequence[Any]]
     elif not space.is_bounded() or np.abs([space.low, space.high], dtype=float).max(initial=0) > 1e18:
         raise VOQLError(
             f"the actions {_one_line(space)} are unbounded: "
-            "give them finite bounds with gymnasium.wrappers.TransformAction"
+            "leave out ClipAction if that hides their bounds, or else give them finite ones with "
+            "gymnasium.wrappers.TransformAction"
         )
     else:
         for low, high in zip(space.low.flat, space.high.flat, strict=True):

@@ -35,7 +35,14 @@ def bounds_of(space: spaces.Space[Any]) -> Bounds:
 
 
 def with_bounds(space: spaces.Space[Any], bounds: Bounds, kind: str) -> spaces.Space[Any]:
-    """`space` with the agent's bounds on each Box that can take them. `kind` is observation or action."""
+    """`space` with the agent's bounds on each Box that can take them.
+
+    Args:
+        kind: "observation", "action", or "normalised" for observations that are normalised before the agent
+            sees them, so that neither their bounds nor their dtype matter.
+    """
+    if kind == "normalised" and not isinstance(space, spaces.Box) and space.shape is not None:
+        space = spaces.Box(-np.inf, np.inf, space.shape)
     return _rebuilt(space, iter(bounds), kind)
 
 
@@ -47,9 +54,8 @@ def _rebuilt(space: spaces.Space[Any], bounds: Iterator[dict[str, Any]], kind: s
     if not isinstance(space, spaces.Box) or (own := next(bounds, None)) is None:
         return space
     dtype = np.dtype(own["dtype"])
-    if tuple(own["shape"]) != space.shape or not (
-        dtype == space.dtype or dtype.kind == "f" == space.dtype.kind
-    ):
+    same_numbers = dtype == space.dtype or dtype.kind == "f" == space.dtype.kind
+    if tuple(own["shape"]) != space.shape or not (same_numbers or kind == "normalised"):
         return space
     low, high = (np.resize(own[end], space.shape).astype(dtype) for end in ("low", "high"))
     if kind == "action" and ((low < space.low).any() or (high > space.high).any()):
@@ -57,6 +63,6 @@ def _rebuilt(space: spaces.Space[Any], bounds: Iterator[dict[str, Any]], kind: s
     old, new = np.array([low, high], float), np.array([space.low, space.high], float)
     bounded = (np.abs(old) < _UNBOUNDED).all(0) & (np.abs(new) < _UNBOUNDED).all(0)
     old, new = old[:, bounded], new[:, bounded]
-    if (np.abs(new - old) > _FAR * (old[1] - old[0])).any():
+    if (same_numbers or kind != "normalised") and (np.abs(new - old) > _FAR * (old[1] - old[0])).any():
         warn(f"this environment's {kind} bounds are far from the agent's: check that the units are the same")
     return spaces.Box(low, high, space.shape, dtype.type)

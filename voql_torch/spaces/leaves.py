@@ -24,6 +24,9 @@ LARGEST_PICTURE = 64
 """Pictures are shrunk to this height and width."""
 PICTURE_RANGES = ((0, 255), (0, 1), (-1, 1))
 """Other bounds do not say how fine the values are, so rounding to a byte could erase them."""
+SPREAD_CODES = np.interp(range(256), (0, GRID_CODES - 1, 255), (0, 180, 255)).round().astype(np.uint8)
+"""What each byte of a large map of codes becomes before shrinking, whose averages would round codes away.
+Larger values keep their order, in case it is a picture whose first frame was dark."""
 TEXT_COLUMNS = 128
 MAX_NUMBERS = 100_000
 """The most inputs of one observation, with each code counted as its one-hot columns."""
@@ -39,6 +42,8 @@ class Leaf:
     """How many observations there are."""
     decode: Callable[[NDArray[Any]], Any] | None = None
     """The inverse of `encode` for a batch, (n, ·), if nothing was lost."""
+    spread: bool = False
+    """Whether it is a picture that goes through `SPREAD_CODES`."""
 
 
 def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
@@ -60,19 +65,19 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
             "gymnasium.wrappers.TransformObservation, or pass features=LinearFeatures(phi)"
         )
     size = math.prod(space.shape)
-    if is_grid:
+    if is_grid and not _is_shrunk(space):
         return _grid(space.shape)
     if _is_picture(space):
-        return _picture(space)
+        return _picture(space, spread=is_grid)
     return _numbers(space)
 
 
 def may_be_grid(space: spaces.Space[Any]) -> bool:
     """Whether the space alone cannot tell a picture from a grid of category codes, as in MiniGrid."""
-    return (
-        isinstance(space, spaces.Box)
-        and space.dtype == np.uint8
-        and len(space.shape) in (3, 4)
+    if not isinstance(space, spaces.Box) or space.dtype != np.uint8:
+        return False
+    return _is_shrunk(space) or (
+        len(space.shape) in (3, 4)
         and max(space.shape) <= LARGEST_GRID
         and 0 < math.prod(space.shape) * GRID_CODES <= MAX_NUMBERS
     )
@@ -197,6 +202,15 @@ def _is_picture(space: spaces.Box) -> bool:
     return len(space.shape) > 2 and side >= 16 and uniform and bounds in PICTURE_RANGES
 
 
+def _sides(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A picture's height and width."""
+    return shape[-3:-1] if channels_last_in(shape) else shape[-2:]
+
+
+def _is_shrunk(space: spaces.Box) -> bool:
+    return _is_picture(space) and max(_sides(space.shape)) > LARGEST_PICTURE
+
+
 def channels_last_in(shape: tuple[int, ...]) -> bool:
     """The channels are the odd one out beside a square, and otherwise the shorter end."""
     if len(shape) == 2 or shape[-2] == shape[-1]:
@@ -215,10 +229,10 @@ def _picture_loss(picture: NDArray[Any], low: float, span: float) -> str:
     return ""
 
 
-def _picture(space: spaces.Box) -> Leaf:
+def _picture(space: spaces.Box, spread: bool) -> Leaf:
     """Stacked frames become channels."""
     shape, channels_last = space.shape, channels_last_in(space.shape)
-    height, width = shape[-3:-1] if channels_last else shape[-2:]
+    height, width = _sides(shape)
     small = min(height, LARGEST_PICTURE), min(width, LARGEST_PICTURE)
     channels = math.prod(shape) // (height * width)
     check_size(channels * math.prod(small))
@@ -240,8 +254,15 @@ def _picture(space: spaces.Box) -> Leaf:
             picture = ((picture - low) * (255 / span)).round().clip(0, 255).astype(np.uint8)
         planes = (np.moveaxis(picture, -1, -3) if channels_last else picture).reshape(channels, height, width)
         if small != (height, width):
-            images = (Image.fromarray(plane).resize(small[::-1], Image.Resampling.BOX) for plane in planes)
+            full = SPREAD_CODES[planes] if spread else planes
+            images = (Image.fromarray(plane).resize(small[::-1], Image.Resampling.BOX) for plane in full)
             planes = np.stack([np.asarray(image) for image in images])
+            if not warned and np.ptp(full[np.ptp(planes, axis=(1, 2)) == 0], axis=(1, 2)).any():
+                warned = True
+                warn(
+                    f"shrinking a picture to {small[0]} × {small[1]} erased all that one of its channels "
+                    "showed: make its marks brighter or larger, or shrink it yourself with a wrapper"
+                )
         return planes.ravel()
 
-    return Leaf(Layout(pictures=((channels, *small),)), encode)
+    return Leaf(Layout(pictures=((channels, *small),)), encode, spread=spread)

@@ -41,6 +41,7 @@ class SpaceEncoder:
 
     Attributes:
         parts: the path and the encoder of each leaf, in the order of the row.
+        refuses_fractions: whether one in a space of whole numbers is an error, or only gets a warning.
     """
 
     def __init__(self, space: spaces.Space[Any], grids: Sequence[int] = ()) -> None:
@@ -55,6 +56,9 @@ class SpaceEncoder:
         self.values = math.prod(leaf.values for _, leaf in found)
         self.tabular = one_code or self.values <= LARGEST_TABLE
         self.parts, self._warned = found, False
+        whole = {path for path, leaf in leaves(space) if leaf.dtype is not None and leaf.dtype.kind in "biu"}
+        self._whole = [place for place, (path, _) in enumerate(found) if path in whole]
+        self.refuses_fractions = self._met_fractions = False
 
     def __call__(self, observation: Any, level: int = 0) -> Row:
         try:
@@ -63,9 +67,24 @@ class SpaceEncoder:
             raise ValueError(f"it does not fit the observation space ({error!r})") from error
         exact = np.concatenate(parts)
         row = _finite(exact, self.dtype)
+        if exact.dtype.kind == "f" and not self._met_fractions:
+            self._check_whole(parts)
         if self.dtype is np.float32 and exact.dtype != row.dtype and not self._warned:
             self._check_rounding(exact, row)
         return row
+
+    def _check_whole(self, parts: list[Row]) -> None:
+        """A table would never meet the same fraction twice. A network takes it as any number."""
+        for part in (parts[place] for place in self._whole):
+            if part.dtype.kind == "f" and len(fractions := part[part % 1 != 0]):
+                complaint = (
+                    f"holds {fractions[0]}, but its space is of whole numbers: declare a Box of float32"
+                )
+                if self.refuses_fractions:
+                    raise ValueError(f"it {complaint}")
+                self._met_fractions = True
+                warn(f"an observation {complaint}")
+                return
 
     def _check_rounding(self, exact: Row, row: Row) -> None:
         if np.abs(row).max() >= _LARGEST_WHOLE and (error := np.abs(exact - row.astype(float))).max() >= 1:

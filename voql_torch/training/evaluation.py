@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from voql_torch.checks import Count, Finite, PositiveInt, Share, coerce
 from voql_torch.environments.normalisation import lent, statistics_of
+from voql_torch.environments.own_rewards import OwnRewards
+from voql_torch.environments.scenarios import goes_in_turn
 from voql_torch.environments.task import match_spaces, overrun_cut
 from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError, warn
@@ -16,6 +19,9 @@ from voql_torch.seeding import derive
 from voql_torch.spaces.batches import as_one
 from voql_torch.training.callbacks import EpisodeSummary
 from voql_torch.training.voql import VOQL
+
+_IN_TURN: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+"""Whether each environment that has been evaluated on takes its scenarios in turn."""
 
 
 @dataclass(frozen=True)
@@ -40,74 +46,136 @@ class Evaluation:
         return success_rate(self.successes)
 
 
-def evaluate(agent: VOQL, env: "str | AnyEnv", episodes: int = 20, seed: int = 1) -> Evaluation:
+def evaluate(
+    agent: VOQL, env: "str | AnyEnv", episodes: int = 20, seed: int = 1, *, seed_once: bool | None = None
+) -> Evaluation:
     """Plays `episodes` episodes with `agent.predict`. It changes nothing that training does next.
 
     Args:
         env: an id, an environment, or a vector of them, which plays several episodes at once.
+        seed_once: whether only the first reset gets a seed. By default it follows the agent's setting.
     """
+    episodes, seed = coerce("episodes", episodes, PositiveInt), coerce("seed", seed, Count)
+    seed_once = coerce("seed_once", seed_once, bool | None)
     envs = Environments(env)
     try:
-        return rollouts(agent, envs, coerce("episodes", episodes, PositiveInt), coerce("seed", seed, Count))
+        return rollouts(agent, envs, episodes, seed, seed_once=seed_once)
     finally:
         envs.close()
 
 
 def rollouts(
-    agent: VOQL, envs: Environments, episodes: int, seed: int, watch: Callable[[], Any] | None = None
+    agent: VOQL,
+    envs: Environments,
+    episodes: int,
+    seed: int,
+    watch: Callable[[], Any] = lambda: None,
+    seed_once: bool | None = None,
 ) -> Evaluation:
     """`watch` is called after each reset and step, to record a frame."""
-    match_spaces(agent.task.spaces, agent.task.bounds, envs, "the agent")
+    statistics = statistics_of(agent.envs, agent.task)
+    match_spaces(agent.task.spaces, agent.task.bounds, envs, "the agent", "observation" in statistics)
     if envs.is_same(agent.envs):
         if envs.is_vector and agent.interaction.playing:
             raise VOQLError("this vector environment is in the middle of training: evaluate on another one")
         agent.interaction.abandon()
-    returns: list[float] = []
-    lengths: list[int] = []
-    successes: list[bool | None] = []
-    with lent(statistics_of(agent.envs, agent.task), envs, agent.task):
-        while len(returns) < episodes:
-            # Each environment plays one episode a round. Taking the first to finish would favour short ones.
-            played = _round(agent, envs, seed, len(returns), watch or (lambda: None))
-            returns += played.returns
-            lengths += played.lengths
-            successes += played.successes
-    return Evaluation(returns[:episodes], lengths[:episodes], successes[:episodes])
+    if seed_once is None:
+        seed_once = agent.interaction.seed_once or None
+    with lent(statistics, envs, agent.task):
+        player = _Player(agent, envs, seed, watch)
+        played = player.in_turn(episodes) if seed_once else player.each_seeded(episodes)
+        if seed_once is None and episodes > 1 and _goes_in_turn(agent, envs):
+            played = player.in_turn(episodes)
+    returns, lengths, successes = map(list, zip(*played, strict=True))
+    return Evaluation(returns, lengths, successes)
 
 
-def _round(agent: VOQL, envs: Environments, seed: int, first: int, watch: Callable[[], Any]) -> Evaluation:
-    """Episode `first` and, in a vector, those after it."""
-    totals, steps, running = np.zeros(envs.count), np.zeros(envs.count, int), np.ones(envs.count, bool)
-    observation, info = envs.reset(derive(seed, "evaluation", first), agent.task.actions)
-    state, cut = None, _cut(agent, envs)
-    successes: list[bool | None] = [None] * envs.count
-    watch()
-    while running.any() and steps.max() < cut:
-        try:
-            masks = envs.masks(info)
-            if not envs.is_vector:
-                observation, masks = as_one(envs.observation_space, observation), masks[0]
-            action, state = agent.predict(observation, state, not steps.any(), action_masks=masks)
-        except VOQLError as error:
-            raise VOQLError(f"evaluation episode {first}, step {steps.max()}: {error}") from error
-        observation, reward, terminated, truncated, info = envs.step(action)
-        watch()
-        totals += np.where(running, envs.numbers("the reward", reward), 0)
-        steps += running
-        if not (finite := np.isfinite(totals)).all():
-            index = first + finite.argmin()
-            raise VOQLError(f"evaluation episode {index}, step {steps.max()}: the reward is not finite")
-        done = np.logical_or(envs.numbers("terminated", terminated), envs.numbers("truncated", truncated))
-        for member in np.flatnonzero(running & (done | (steps >= cut))).tolist():
-            successes[member] = envs.success(info, member)
-        running &= ~done
-        if envs.autoreset == "Disabled" and done.any():
-            observation, info = envs.reset_finished(done, info)
-    # A horizon that the user chose for this very time limit is no news.
-    if running.any() and (agent.config.horizon is None or _limit(envs) != _limit(agent.envs)):
-        advice = "it is the agent's horizon" if agent.config.horizon else "give the environment a TimeLimit"
-        warn(f"evaluation cut an episode at {cut:,} steps, before it had ended: {advice}")
-    return Evaluation(totals.tolist(), steps.tolist(), successes)
+def _goes_in_turn(agent: VOQL, envs: Environments) -> bool:
+    """An environment is looked at only once, unless it cannot be remembered."""
+    if envs.is_same(agent.envs) and agent.interaction.seed_once is not None:
+        return agent.interaction.seed_once
+    try:
+        if (known := _IN_TURN.get(envs.core)) is None:
+            known = _IN_TURN[envs.core] = goes_in_turn(envs, agent.task)
+    except TypeError:
+        return goes_in_turn(envs, agent.task)
+    return known
+
+
+class _Played(NamedTuple):
+    total: float
+    length: int
+    success: bool | None
+
+
+class _Player:
+    def __init__(self, agent: VOQL, envs: Environments, seed: int, watch: Callable[[], Any]) -> None:
+        self.agent, self.envs, self.seed, self.watch = agent, envs, seed, watch
+        self.own_rewards = OwnRewards(envs)
+
+    def each_seeded(self, episodes: int) -> list[_Played]:
+        """Each environment plays one episode a round. Taking the first to finish would favour short ones."""
+        played: list[_Played] = []
+        while len(played) < episodes:
+            seed = derive(self.seed, "evaluation", len(played))
+            played += [own[0] for own in self._round(seed, len(played), 1)]
+        return played[:episodes]
+
+    def in_turn(self, episodes: int) -> list[_Played]:
+        """Members of a vector each begin at the first scenario, so episode k is the k-th of one of them."""
+        envs, seed = self.envs, derive(self.seed, "evaluation")
+        # A seed would send the training that is under way back to the first scenario.
+        seeded = envs.is_same(self.agent.envs) and self.agent.interaction.playing
+        played: list[list[_Played]] = [[] for _ in range(envs.count)]
+        while (done := min(map(len, played))) < episodes:
+            more = self._round(None if seeded else seed, done, episodes - done if envs.autoreset else 1)
+            played, seeded = [old + new for old, new in zip(played, more, strict=True)], True
+        return [played[k % envs.count][k] for k in range(episodes)]
+
+    def _round(self, seed: int | None, first: int, quota: int) -> list[list[_Played]]:
+        """From one reset, `quota` episodes of each environment, or fewer if one is cut."""
+        agent, envs = self.agent, self.envs
+        played: list[list[_Played]] = [[] for _ in range(envs.count)]
+        totals, steps = np.zeros(envs.count), np.zeros(envs.count, int)
+        running, resetting = np.ones(envs.count, bool), np.zeros(envs.count, bool)
+        observation, info = envs.reset(seed, agent.task.actions)
+        state, cut, was_cut = None, _cut(agent, envs), False
+        self.watch()
+        while running.any():
+            try:
+                masks = envs.masks(info)
+                if not envs.is_vector:
+                    observation, masks = as_one(envs.observation_space, observation), masks[0]
+                action, state = agent.predict(observation, state, steps == 0, action_masks=masks)
+            except VOQLError as error:
+                raise VOQLError(f"evaluation episode {first}, step {steps.max()}: {error}") from error
+            self.own_rewards.before_step()
+            observation, reward, terminated, truncated, info = envs.step(action)
+            self.watch()
+            terminated, counted = envs.numbers("terminated", terminated), running & ~resetting
+            totals += np.where(
+                counted, self.own_rewards.of(envs.numbers("the reward", reward), terminated), 0
+            )
+            steps += counted
+            if not (finite := np.isfinite(totals)).all():
+                index = first + finite.argmin()
+                raise VOQLError(f"evaluation episode {index}, step {steps.max()}: the reward is not finite")
+            done = np.logical_or(terminated, envs.numbers("truncated", truncated))
+            for i in np.flatnonzero(counted & (done | (steps >= cut))).tolist():
+                played[i].append(_Played(float(totals[i]), int(steps[i]), envs.success(info, i)))
+                totals[i], steps[i], running[i] = 0, 0, done[i] and len(played[i]) < quota
+                was_cut |= not done[i]
+            if envs.autoreset == "NextStep":
+                resetting = done
+            elif envs.autoreset == "Disabled" and done.any():
+                observation, info = envs.reset_finished(done, info)
+        # A horizon that the user chose for this very time limit is no news.
+        if was_cut and (agent.config.horizon is None or _limit(envs) != _limit(agent.envs)):
+            advice = (
+                "it is the agent's horizon" if agent.config.horizon else "give the environment a TimeLimit"
+            )
+            warn(f"evaluation cut an episode at {cut:,} steps, before it had ended: {advice}")
+        return played
 
 
 def _cut(agent: VOQL, envs: Environments) -> int:
@@ -131,6 +199,7 @@ class Evaluator:
         env: one that the agent does not train on, or an id.
         target_return: training stops once the mean return reaches this.
         target_success: or once the success rate reaches this, from 0 to 1.
+        seed_once: as in `evaluate`.
     """
 
     def __init__(
@@ -141,7 +210,10 @@ class Evaluator:
         seed: int = 1,
         target_return: float | None = None,
         target_success: float | None = None,
+        *,
+        seed_once: bool | None = None,
     ) -> None:
+        self.seed_once = coerce("seed_once", seed_once, bool | None)
         self.env, self.seed = env, coerce("seed", seed, Count)
         self.every = coerce("every", every, PositiveInt)
         self.episodes = coerce("episodes", episodes, PositiveInt)
@@ -170,4 +242,4 @@ class Evaluator:
         return self.target_return is not None and result.mean >= self.target_return
 
     def _evaluate(self, agent: VOQL) -> Evaluation:
-        return evaluate(agent, self.env, self.episodes, self.seed)
+        return evaluate(agent, self.env, self.episodes, self.seed, seed_once=self.seed_once)

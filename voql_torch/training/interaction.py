@@ -13,6 +13,7 @@ from voql_torch.environments.endings import Endings, Trail
 from voql_torch.environments.goals import normalisation_obstacle, warn_off
 from voql_torch.environments.logged import Logged
 from voql_torch.environments.normalisation import statistics_of
+from voql_torch.environments.own_rewards import OwnRewards
 from voql_torch.environments.task import Task, longer_limit
 from voql_torch.environments.view import Environments, Info
 from voql_torch.errors import VOQLError, warn
@@ -23,6 +24,8 @@ from voql_torch.shield import shielded
 class Ended(NamedTuple):
     episode: Episode
     success: bool | None
+    total_reward: float
+    """In the environment's own units. The episode's is in those that the agent learns from."""
 
 
 class Interaction:
@@ -31,6 +34,9 @@ class Interaction:
     Attributes:
         playing: whether `learn` is running, and so relies on the environment's state.
         cut_is_news: whether the user has yet to hear that episodes without a limit are cut.
+        seed_once: whether `learn` seeds only its first reset, or None while that has to be found out.
+        seeded: whether it has made that reset.
+        used_a_plan: whether any action has come from one.
     """
 
     def __init__(self, envs: Environments, task: Task, learner: Learner, exact_regret: bool) -> None:
@@ -41,7 +47,11 @@ class Interaction:
         judged = task.problem.pooled and not has_model(envs)
         limit = (envs.time_limit() or task.findings.horizon) if judged else None
         self.endings = Endings(limit, bool(task.problem.layout.pictures))
-        self.playing = self.cut_is_news = False
+        self.playing = self.cut_is_news = self.seeded = self.used_a_plan = False
+        self.seed_once: bool | None = learner.config.seed_once or None
+        self._own_rewards = OwnRewards(envs)
+        # What is asked of workers now can still be answered when they have gone.
+        self._normalised = bool(statistics_of(envs, task))
         self._warned: set[str] = set()
         self.abandon()
 
@@ -49,6 +59,7 @@ class Interaction:
         """Forgets the open episodes. Their steps stay in the store, as if truncated."""
         self.episodes: list[Episode | None] = [None] * self.envs.count
         self._trails: dict[int, Trail] = {}
+        self._own_totals: dict[int, float] = {}
         # With next-step autoreset, the last observation of each environment that has yet to reset, its level,
         # and whether the environment itself shows that.
         self._finals: dict[int, tuple[Array, int, bool]] = {}
@@ -62,7 +73,8 @@ class Interaction:
         chosen = iter(self.learner.choose([episode for episode in self.episodes if episode is not None]))
         idle = self.task.actions.first_allowed()
         indices = [idle if episode is None else next(chosen) for episode in self.episodes]
-        self._acted = True
+        self._acted, self.used_a_plan = True, self.learner.planner.plans > 0
+        self._own_rewards.before_step()
         if self.regret is not None and self.episodes[0] is not None:
             self.regret.note(indices[0], self.learner.planner.assumptions.exact)
         return self.task.actions.batch(indices) if self.envs.is_vector else self.task.actions[indices[0]]
@@ -108,6 +120,7 @@ class Interaction:
                 steps.append((i, episode, row, mask, done))
 
         self._acted, self._finals, ended = False, {}, []
+        own_rewards = self._own_rewards.of(rewards, terminations).tolist()
         for i, episode, row, mask, done in steps:
             if episode.level + 1 == self.task.findings.horizon and not done:
                 self.follow_limit()
@@ -118,14 +131,19 @@ class Interaction:
             kept = self._check_goal(observations[i], rewards[i], own_info, episode.state.row, row)
             self.learner.record(episode, Outcome(rewards[i], row, None if final else mask, final, over, kept))
             self._review_goals()
+            self._own_totals[i] += own_rewards[i]
+            if reported:
+                self._revise_endings()
             if over:
-                ended.append(Ended(episode, envs.success(info, i)))
+                ended.append(Ended(episode, envs.success(info, i), self._own_totals[i]))
                 self.episodes[i] = None
                 self._check_ending(episode, done)
                 if episode.level > self.task.findings.horizon:
                     self.follow_limit(episode.level)
                 if envs.autoreset == "NextStep":
                     self._finals[i] = row, episode.level, not may_cut and envs.awaits_reset(i)
+        if ended and self._normalised and envs.is_vector:
+            statistics_of(envs, self.task)  # A checkpoint gets these, should the workers go.
         return ended
 
     @shielded
@@ -169,6 +187,12 @@ class Interaction:
             kept = self._check_goal(logged.observations[length], reward, info, rows[length - 1], row)
             outcomes.append(Outcome(reward, row, allowed[length], final, last, kept))
         self.learner.replay(rows[0], allowed[0], indices, outcomes)
+        self._revise_endings()
+
+    def _revise_endings(self) -> None:
+        if (terminated := self.endings.revised(self.learner.store)) is not None:
+            self.learner.store.steps["terminated"][:] = terminated
+            self.learner.lengthen(self.task.findings.horizon)  # The same horizon, for a new plan.
         self._review_goals()
 
     def offer_goals(self) -> None:
@@ -222,7 +246,7 @@ class Interaction:
                     continue
             row = self._encode(single, index, 0)
             self.episodes[i] = self.learner.begin(row, self.task.actions.mask_at(single, masks[i]))
-            self._trails[i] = Trail(row)
+            self._trails[i], self._own_totals[i] = Trail(row), 0.0
 
     def _before_reset(self, info: Info, member: int) -> tuple[Any, Any]:
         """With same-step autoreset, an episode's last observation and mask."""

@@ -24,6 +24,8 @@ class Journal:
     """In float32, as in the log."""
     datasets: list[str] = field(default_factory=list)
     """The names of those that were added."""
+    unfinished: dict[str, int] = field(default_factory=dict)
+    """For each dataset whose adding was interrupted, how many of its episodes are in."""
 
     def add(self, length: int, total_reward: float) -> None:
         self.lengths.append(length)
@@ -38,6 +40,7 @@ class Journal:
             "settings": self.settings,
             "environment": self.environment,
             "datasets": self.datasets,
+            "unfinished": [[name, added] for name, added in self.unfinished.items()],
         } | episodes
 
     @staticmethod
@@ -45,7 +48,8 @@ class Journal:
         if (own := state.get("journal")) is None:
             return _of_format_1(state)
         lengths, returns = array("i", own["lengths"].tolist()), array("f", own["returns"].tolist())
-        return Journal(own["settings"], own["environment"], lengths, returns, list(own.get("datasets", [])))
+        datasets, unfinished = list(own.get("datasets", [])), dict(own.get("unfinished", []))
+        return Journal(own["settings"], own["environment"], lengths, returns, datasets, unfinished)
 
 
 def settings_text(seed: int, config: Mapping[str, Any]) -> str:

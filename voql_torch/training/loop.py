@@ -4,8 +4,12 @@ from collections.abc import Generator
 
 import numpy as np
 
+from voql_torch.environments.scenarios import goes_in_turn
 from voql_torch.seeding import derive
 from voql_torch.training.interaction import Ended, Interaction
+
+_EPISODES_BEFORE_PROBE = 16
+"""The look for scenarios that go in turn costs some resets, so it waits until a run is under way."""
 
 
 def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
@@ -13,6 +17,7 @@ def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
 
     A single environment is reset with a seed from the run's seed and the episode's index, so training
     can stop and go on at any yield with the same result. A vector is seeded at each full reset.
+    Under `seed_once`, only the first reset after the agent was made or loaded has a seed.
     """
     envs, task, learner = interaction.envs, interaction.task, interaction.learner
     interaction.follow_limit()
@@ -20,11 +25,13 @@ def play(interaction: Interaction) -> Generator[list[Ended], None, None]:
     try:
         while True:
             interaction.abandon()
+            if interaction.seed_once is None and learner.tally.episodes >= _EPISODES_BEFORE_PROBE:
+                interaction.seed_once = goes_in_turn(envs, task)
             start = None if envs.is_vector else learner.next_start()
             purpose = ("environment", learner.tally.episodes) if start is None else ("trial", start)
-            seed = derive(learner.seed, *purpose)
+            seed = None if interaction.seed_once and interaction.seeded else derive(learner.seed, *purpose)
             observation, info = envs.reset(seed, task.actions)
-            reset = False
+            interaction.seeded, reset = True, False
             while not reset:
                 action = interaction.act(observation, info, observed=True)
                 observation, reward, terminated, truncated, info = envs.step(action)

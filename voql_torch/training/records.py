@@ -4,12 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from voql_torch.agent.episode import Episode
 from voql_torch.core.heads import Head
 from voql_torch.logs.records import EpisodeRecord, Past, RunRecord
 from voql_torch.measures.film import film
 from voql_torch.measures.plans import plan_record, status
-from voql_torch.training.interaction import Interaction
+from voql_torch.training.interaction import Ended, Interaction
 from voql_torch.training.journal import Journal, environment_text, lines, settings_text
 
 _HEAD_NAMES = [head.name.lower() for head in Head]
@@ -40,14 +39,15 @@ def run_record(
     )
 
 
-def episode_record(episode: Episode, regret: float | None, success: bool | None) -> EpisodeRecord:
+def episode_record(ended: Ended, regret: float | None) -> EpisodeRecord:
+    episode = ended.episode
     return EpisodeRecord(
         step=episode.ended_at,
         length=episode.level,
-        total_reward=episode.total,
+        total_reward=ended.total_reward,
         discounted=episode.discounted,
         start_values=dict(zip(_HEAD_NAMES, episode.start_values.tolist(), strict=False)),
         switch_level=episode.switch_level,
         regret=regret,
-        success=success,
+        success=ended.success,
     )

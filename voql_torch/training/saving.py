@@ -84,7 +84,8 @@ class Saved:
     def environments(self, env: "str | AnyEnv | None") -> Environments:
         """The given environment, or else the one that was trained on."""
         envs = Environments(self._rebuild(), owned=True) if env is None else Environments(env)
-        match_spaces(self._spaces, self._bounds, envs, str(self._path))
+        normalised = "observation" in (self._statistics or {})
+        match_spaces(self._spaces, self._bounds, envs, str(self._path), normalised)
         return envs
 
     def restore(self, interaction: Interaction) -> None:

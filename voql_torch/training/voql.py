@@ -19,7 +19,6 @@ from voql_torch.agent.policy import Policy
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
-from voql_torch.environments.datasets import MinariSource
 from voql_torch.environments.logged import read_episode
 from voql_torch.environments.task import Findings, Task
 from voql_torch.environments.view import AnyEnv, Environments, Info
@@ -30,7 +29,7 @@ from voql_torch.logs.records import WINDOW, PlanRecord, success_rate
 from voql_torch.measures.plans import plan_record
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
-from voql_torch.training import prediction, records, saving
+from voql_torch.training import demonstrations, prediction, records, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import EpisodeSummary
 from voql_torch.training.interaction import Ended, Interaction
@@ -108,7 +107,7 @@ class VOQL:
         self.learner = Learner(config, self.task.problem, parts.oracle, parts.trunk, seed, self.device)
         self._parts, self._exact_regret = parts, coerce("exact_regret", exact_regret, bool)
         self.interaction = Interaction(envs, self.task, self.learner, self._exact_regret)
-        self._watch = StateWatch(self.task.findings.horizon)
+        self._watch = StateWatch(self.task.findings.horizon, self.learner.store)
         self._sampler = np.random.default_rng(derive(seed, "predict"))
 
     def _open_log(self, folder: PathLike | None, loaded: bool) -> None:
@@ -178,7 +177,7 @@ class VOQL:
                         shown["success_rate"] = f"{rate:.2f}"
                     bar.set_postfix(shown, refresh=False)
                     bar.update(min(steps, self.num_timesteps - start) - bar.n)
-        if self.learner.tally.episodes <= self.envs.count and not stop:
+        if self.learner.tally.episodes <= self.envs.count and not (stop or self.interaction.used_a_plan):
             warn(f"a budget of {steps:,} steps is too small: no episode has been played with a plan yet")
         return self
 
@@ -201,6 +200,8 @@ class VOQL:
         terminated: bool | Sequence[bool],
         action_masks: Any = None,
         infos: Any = None,
+        *,
+        normalised: bool | None = None,
     ) -> None:
         """Warm-starts from a logged episode of n steps, with its n + 1 observations and their masks.
 
@@ -209,20 +210,23 @@ class VOQL:
         Args:
             terminated: whether the last step terminated, or a flag for each step.
             infos: each step's `info`, with or without that of `reset` in front.
+            normalised: under running normalisation, whether the episode has been through it already. By
+                default its numbers tell.
         """
         logged = read_episode(self.envs, observations, actions, rewards, terminated, action_masks, infos)
-        self.interaction.replay(logged)
+        demonstrations.add_episode(self.interaction, logged, coerce("normalised", normalised, bool | None))
 
-    def add_dataset(self, dataset: Any) -> Self:
+    def add_dataset(self, dataset: Any, *, normalised: bool | None = None) -> Self:
         """Adds every episode of a Minari dataset or, if any of them is refused, none.
+
+        After Ctrl-C, the same call adds the rest.
 
         Args:
             dataset: a `MinariDataset`, the id of one on this machine, or its folder.
+            normalised: as in `add_episode`.
         """
-        source = MinariSource(dataset, self.envs)
-        source.for_each(self.interaction.encoded)
-        source.for_each(self.interaction.replay)
-        self.journal.datasets.append(source.name)
+        normalised = coerce("normalised", normalised, bool | None)
+        demonstrations.add_dataset(self.interaction, self.journal, dataset, normalised)
         return self
 
     @shielded
@@ -367,15 +371,16 @@ class VOQL:
     @shielded
     def _report(self, ended: list[Ended]) -> list[EpisodeSummary]:
         summaries, meter = [], self.interaction.regret
-        for episode, success in ended:
-            self.journal.add(episode.level, episode.total)
+        for one in ended:
+            episode, success, total_reward = one
+            self.journal.add(episode.level, total_reward)
             regret = None if meter is None else meter.of(episode)
             summaries.append(
                 EpisodeSummary(
                     episode.index,
                     self.num_timesteps,
                     episode.level,
-                    episode.total,
+                    total_reward,
                     episode.trial,
                     episode.switch_level,
                     regret,
@@ -383,5 +388,5 @@ class VOQL:
                 )
             )
             if self.logger is not None:
-                self.logger.episode(records.episode_record(episode, summaries[-1].regret, success))
+                self.logger.episode(records.episode_record(one, summaries[-1].regret))
         return summaries

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "voql_torch"
 FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
 LAYERS = (
-    "core bonus spaces data features deep lsvi agent legacy "
+    "core bonus spaces data features interface deep lsvi agent legacy "
     "environments export logs measures training runs plots cli"
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""
@@ -78,6 +78,14 @@ def capitals(*folders):
 def test_the_constants_that_the_manual_names_exist(page):
     named = set(re.findall(r"`([A-Z_]{3,})`", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")))
     assert named and named <= dict(capitals(".")).keys()
+
+
+def test_the_learners_know_nothing_of_each_other_and_only_the_handover_knows_both():
+    def users(learner):
+        return {str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py") if learner in imported(path)}
+
+    assert users("deep") & users("lsvi") == {str(Path("agent", "handover.py"))}
+    assert not [path for path in users("deep") if path.startswith("lsvi")]
 
 
 def test_the_logs_know_nothing_of_the_agent():

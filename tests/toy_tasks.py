@@ -167,28 +167,23 @@ def lake_as(encode, size):
     )
 
 
+def add_step(store, before, after, **columns):
+    """A step between two states. By default it is a whole episode with no reward."""
+    names = ("observation", "mask", "next_observation", "next_mask")
+    places = dict(zip(names, (*store.add(before), *store.add(after)), strict=True))
+    zeros = dict.fromkeys(("episode", "level", "action", "reward", "history", "logged", "info"), 0)
+    ones = dict.fromkeys(("terminated", "last", "sigma", "fresh", "weight"), 1)
+    store.steps.append(**zeros | ones | places | columns)
+
+
 def store_of(steps):
     """From tuples of (episode, level, observation, action, reward, next observation, terminated, last)."""
     store = Store(1, np.float32, Components((3,)))
     store.steps.widen("history", 1)
     for i, (episode, level, before, action, reward, after, terminated, last) in enumerate(steps):
-        here, there = (store.add(store.state_of(np.float32([x]), None)) for x in (before, after))
-        store.steps.append(
-            episode,
-            level,
-            *here,
-            action,
-            reward,
-            *there,
-            terminated,
-            last,
-            1.0,
-            True,
-            i % 100,
-            False,
-            1.0,
-            0.0,
-        )
+        here, there = (store.state_of(np.float32([x]), None) for x in (before, after))
+        own = {"action": action, "reward": reward, "terminated": terminated, "last": last}
+        add_step(store, here, there, episode=episode, level=level, history=i % 100, **own)
     return store
 
 

@@ -18,7 +18,7 @@ def test_a_switched_episode_is_greedy_on_the_over_optimistic_values_to_its_end()
         while not done:
             action = agent.act(observation, info)
             episode = agent.interaction.episodes[0]
-            plan = agent.learner.planner.plan
+            plan = agent.learner.planner.q
             values = plan.estimate(plan.read(agent.encode(observation), 0), episode.level).values[0]
             head = Head.OPTIMISTIC if episode.switch_level is None else Head.OVER_OPTIMISTIC
             assert values[head, action] >= values[head].max() - 1e-6

@@ -10,7 +10,7 @@ from toy_tasks import ROUTES, Rule, Walk, reloaded, small, train_by
 
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.agent.deployment import Candidate, Deployment
-from voql_torch.agent.planner import Standing
+from voql_torch.agent.handover import Performance
 from voql_torch.agent.tally import Tally
 
 
@@ -19,7 +19,7 @@ class League:
 
     def __init__(self, first):
         self.planner = SimpleNamespace(config=Config(), assumptions=SimpleNamespace(exact=False), rival=None)
-        self.planner.plans, self.planner.plan = 1, first
+        self.planner.plans, self.planner.q = 1, first
         self.deployment, self.tally = Deployment(self.planner), Tally(lowest_return=0, highest_return=1)
         self.deployment.candidate = lambda plan: Candidate(self.planner.plans, plan, True)
         self.played = []
@@ -28,7 +28,7 @@ class League:
         """Each plan now gives this policy. Returns the one deployed after each episode."""
         deployed = []
         for episode in range(episodes):
-            self.planner.plans, self.planner.plan = self.planner.plans + (episode % 6 == 0), policy
+            self.planner.plans, self.planner.q = self.planner.plans + (episode % 6 == 0), policy
             if trial := self.deployment.enter(self.tally):
                 self.played.append((trial.candidate.policy, trial.start))
                 self.deployment.report(trial, trial.candidate.policy(trial.start), self.tally)
@@ -76,8 +76,8 @@ def test_a_champion_that_fails_from_a_few_starts_is_challenged_there_and_replace
         assert flawed(next(start for policy, start in league.played[before:] if policy is sound)) == 0
 
 
-@pytest.mark.parametrize(("backward", "handed_over"), [(0.95, False), (0.7, True)])
-def test_the_trunk_takes_over_once_it_has_held_its_place_against_the_backward_pass(backward, handed_over):
+@pytest.mark.parametrize(("lsvi", "handed_over"), [(0.95, False), (0.7, True)])
+def test_the_trunk_takes_over_once_it_has_held_its_place_against_lsvi(lsvi, handed_over):
     poor, trunk = steady(0.65), steady(0.8)
     league = League(poor)
     deployment, planner = league.deployment, league.planner
@@ -85,9 +85,9 @@ def test_the_trunk_takes_over_once_it_has_held_its_place_against_the_backward_pa
     league.play(poor, 30)
     while league.play(trunk, 1) != [trunk]:
         planner.plans += 1
-    assert deployment.merit(league.tally) == pytest.approx(0.8)
-    league.play(steady(backward), 60)
-    assert (deployment.merit(league.tally) == 0) == handed_over
+    assert deployment.normalised_return(league.tally) == pytest.approx(0.8)
+    league.play(steady(lsvi), 60)
+    assert (deployment.normalised_return(league.tally) == 0) == handed_over
 
 
 def test_with_noisy_returns_a_clearly_worse_policy_is_seldom_deployed():
@@ -108,7 +108,7 @@ def test_trials_keep_to_their_share_of_the_episodes():
 def test_forgetting_lets_a_policy_with_lower_returns_take_over():
     old, new = steady(0.9), steady(0.2)
     league = established(old)
-    league.planner.assumptions.from_trunk = True
+    league.planner.learners = SimpleNamespace(handed_over=True)
     league.deployment.forget(old)
     assert league.deployment.policy(league.tally) is old
     assert league.play(new, 10)[-1] is new
@@ -130,7 +130,7 @@ def test_misleading_data_spoils_the_newest_plan_and_not_what_is_deployed(route):
     for x in np.outer(np.linspace(0.5, 1, 150), [-1, 1]).reshape(-1, 1):
         agent.add_episode([x, x], [int(x[0] > 0)], [0.0], True)
         agent.add_episode([x, x], [int(x[0] < 0)], [1.0], True)
-    agent.learner.planner.replan(Standing(500))
+    agent.learner.planner.update(Performance(500))
     newest = agent.learner.deployment.newest().policy
     assert newest.act(agent.encode([0.8]), agent.encode([0.0])[0].long())[0] == 0
     assert evaluate(agent.learn(30), make(), 20).mean == 1

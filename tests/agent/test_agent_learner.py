@@ -42,15 +42,18 @@ def test_an_interruption_while_making_room_leaves_an_agent_that_saves_and_goes_o
     name, tmp_path, monkeypatch
 ):
     config = small(buffer_steps=64, **CLASSES[name])
-    agent, solve = VOQL(walks(name), config, seed=0, tensorboard_log=tmp_path / "log"), Planner._solve
+    agent, last_stage = (
+        VOQL(walks(name), config, seed=0, tensorboard_log=tmp_path / "log"),
+        Planner._penalised,
+    )
 
     def interrupted(*arguments):
         if agent.learner.tally.forgotten:
             monkeypatch.undo()
             raise KeyboardInterrupt
-        return solve(*arguments)
+        return last_stage(*arguments)
 
-    monkeypatch.setattr(Planner, "_solve", interrupted)
+    monkeypatch.setattr(Planner, "_penalised", interrupted)
     with pytest.raises(KeyboardInterrupt):
         agent.learn(100)
     agent.save(tmp_path / "a")

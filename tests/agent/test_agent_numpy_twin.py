@@ -73,16 +73,19 @@ CASES += [("goals", "real", 1), *(("numbers", actions, 1) for actions in ("real"
 @torch.no_grad()
 def test_acting_on_one_state_agrees_with_torch(name, actions, trust):
     agent, rng = trained(name, actions, trust=trust), np.random.default_rng(0)
-    plan, layout, store = agent.learner.planner.plan, agent.task.problem.layout, agent.learner.store
+    plan, layout, store = agent.learner.planner.q, agent.task.problem.layout, agent.learner.store
     grids = [grid.channels_last for grid in layout.code_grids + layout.number_grids]
     assert name == "all" or grids == ["last" in name] * ("grid" in name)
     twin, new = twin_of(plan), [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
     rows = np.stack([*store.observations["row"][:3], *new])
     history = 3 * rng.standard_normal((6, plan.features.history.size), np.float32)
     for level in (0, 5):
-        plain = plan.estimate(plan.read(torch.tensor(rows), 0, torch.tensor(history)), level).values
+        plain = plan.evaluate(torch.tensor(rows), level, torch.tensor(history))
         pairs = zip(rows, history, strict=True)
-        found = [twin.values(row, twin.vector(row), past, plan.head_of(level)) for row, past in pairs]
+        found = [
+            twin.values(row, twin.vector(row), past, 0 if trust else plan.head_of(level))
+            for row, past in pairs
+        ]
         np.testing.assert_allclose(found, plain, rtol=1e-3, atol=1e-4)
 
     steps = history, rows, store.steps["action"][:6], np.arange(6) % 2 == 0

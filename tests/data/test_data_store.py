@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
+from toy_tasks import add_step
 
 from voql_torch.data.store import Store
 from voql_torch.features.table import TableIndex
@@ -56,9 +57,7 @@ def test_observations_with_one_hash_stay_apart_after_loading_and_forgetting():
     states = [store.state_of(np.float32([i]), None)._replace(key=key) for i, key in enumerate(keys)]
     for i, state in enumerate(states):
         assert store.find(state) is None
-        store.steps.append(
-            i, 0, *store.add(state), 0, 0.0, *store.add(state), True, True, 1.0, True, 0, False, 1, 0
-        )
+        add_step(store, state, state, episode=i)
     loaded.restore(store.state())
     assert list(map(store.find, states)) == list(map(loaded.find, states)) == [0, 1, 2, 3]
     store.keep(np.array([1, 3]))

@@ -110,8 +110,8 @@ def test_a_table_of_floats_with_observations_that_it_never_saw(tmp_path):
 
 @pytest.mark.parametrize("places", [3, 4096])
 def test_repeats_are_counted_past_the_horizon_and_the_oldest_are_dropped(places, tmp_path, monkeypatch):
-    monkeypatch.setattr("voql_torch.agent.greedy.SAMPLE", places)
-    monkeypatch.setattr(exported_state, "SAMPLE", places)
+    monkeypatch.setattr("voql_torch.agent.greedy.MOST_COUNTED", places)
+    monkeypatch.setattr(exported_state, "MOST_COUNTED", places)
     agent = VOQL(Sampler(spaces.Discrete(5), spaces.Discrete(3), 20), seed=0).learn(40)
     agent.policy.penalty[:] = 0.3
     endless = Sampler(spaces.Discrete(5), spaces.Discrete(3), 1000)

@@ -6,7 +6,10 @@ import torch
 from torch import nn
 
 from voql_torch import VOQL, Config
-from voql_torch.deep.optimiser import Examples, descend, new_moments
+from voql_torch.data.returns import ValueRange
+from voql_torch.deep.model import Model
+from voql_torch.deep.optimiser import Optimiser
+from voql_torch.deep.update import Examples, losses
 from voql_torch.features.inputs import Inputs
 from voql_torch.features.neural import NeuralFeatures
 from voql_torch.features.trunks import Output
@@ -39,9 +42,11 @@ def train(features, rows, targets, steps, learning_rate):
     size = len(rows)
     action, weights = torch.zeros(size).long(), torch.ones(size, 3)
     basis = features.action_values.basis(action)
-    examples = Examples(features.inputs(rows), None, basis, targets * weights, weights, action[:, None], None)
-    batches = torch.arange(size).expand(steps, -1)
-    descend(features, new_moments(features.trunk), examples, batches, learning_rate)
+    examples = Examples(features.inputs(rows), None, action[:, None], basis, targets * weights, weights, None)
+    model = Model(features, Optimiser(features), ValueRange(1, 0, 1))
+    with model.training():
+        for _ in range(steps):
+            model.step(sum(losses(model, examples).values()), learning_rate)
 
 
 def test_packed_pictures_stay_bytes_until_they_are_taken():

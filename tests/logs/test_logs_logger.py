@@ -18,7 +18,7 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 from voql_torch import VOQL, Config, Evaluator, LinearFeatures, VOQLError
-from voql_torch.agent import planner
+from voql_torch.deep import q_function
 from voql_torch.logs import eluder_curve, summaries
 from voql_torch.logs.events import event_files, read_scalars
 
@@ -155,7 +155,7 @@ def test_pictures_and_histograms_decode(neural_run):
     assert film.format == "GIF" and film.n_frames > 5
     weights, sigma = (
         events.Histograms("histograms/log10_weight")[-1].histogram_value,
-        agent.learner.planner.plan.sigma,
+        agent.learner.planner.q.sigma,
     )
     assert sum(weights.bucket) == len(sigma)
     assert weights.sum == pytest.approx(-2 * np.log10(sigma).sum())
@@ -230,7 +230,7 @@ def test_every_preset_logs_finite_numbers_and_pictures(config, linear, tmp_path)
 def test_a_plan_on_part_of_the_steps_is_logged_at_the_runs_own_steps(data, tmp_path, monkeypatch):
     settings = {"held": {"hold": 2, "discount": 0.9}, "forgotten": {"buffer_steps": 64}}.get(data, {})
     if data == "sampled":
-        monkeypatch.setattr(planner, "SAMPLE", 32)
+        monkeypatch.setattr(q_function, "LOGGED_DECISIONS", 32)
     config = Config.from_dict(SMALL.to_dict() | {"trust": 1.0, "hold": 1} | settings)
     agent = VOQL("LogsPlane-v0", config, seed=0, tensorboard_log=tmp_path).learn(200)
     agent.logger.snapshot()
@@ -241,7 +241,7 @@ def test_a_plan_on_part_of_the_steps_is_logged_at_the_runs_own_steps(data, tmp_p
     expected["shortfall"] = learner.planner.assumptions.novelty_weight
     assert {name: found[f"plan/{name}"][-1][1] for name in expected} == pytest.approx(expected)
 
-    planned = learner.planner.extent + learner.tally.forgotten
+    planned = learner.planner.steps_fitted + learner.tally.forgotten
     assert found["eluder/dimension"][-1] == (planned, pytest.approx(dimensions[-1]))
     assert len(dimensions) == planned // 2 if data == "held" else len(dimensions) <= 64
     late = [step for step, _ in found["eluder/dimension"] if step > 100]

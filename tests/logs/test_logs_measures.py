@@ -33,7 +33,9 @@ def agent(request):
 def samples(agent):
     """Each planned step's group, pair, whole feature vector and σ̄."""
     store, planner, actions = agent.learner.store, agent.learner.planner, agent.task.problem.actions
-    steps = [store.steps[name][: planner.extent].tolist() for name in ("level", "action", "observation")]
+    steps = [
+        store.steps[name][: planner.steps_fitted].tolist() for name in ("level", "action", "observation")
+    ]
     named = [(0 if agent.config.pool_levels else h, a, x) for h, a, x in zip(*steps, strict=True)]
     for step, (group, action, observation) in enumerate(named):
         pair = sorted(set(named)).index(named[step])
@@ -41,14 +43,14 @@ def samples(agent):
             phi = np.eye(len(store.observations))[observation]
         else:
             rows = torch.tensor(store.observations["row"][[observation]])
-            phi = planner.plan.features(rows)[0].detach().numpy()
+            phi = planner.q.features(rows)[0].detach().numpy()
         phi = phi[action] if phi.ndim == 2 else np.kron(np.eye(actions)[action], phi)
-        sigma = store.steps["sigma"][step] if agent.config.weights == "arrival" else planner.plan.sigma[pair]
+        sigma = store.steps["sigma"][step] if agent.config.weights == "arrival" else planner.q.sigma[pair]
         yield group, pair, phi, sigma
 
 
 def test_the_eluder_curve_and_the_bonuses_follow_their_definitions(agent):
-    plan, grams, terms = agent.learner.planner.plan, {}, []
+    plan, grams, terms = agent.learner.planner.q, {}, []
     for group, _, phi, sigma in samples(agent):
         gram = grams.setdefault(group, plan.radii.ridge * np.eye(len(phi)))
         terms.append(min(1, phi @ np.linalg.solve(gram, phi) / sigma**2))
@@ -67,15 +69,15 @@ def test_on_the_trunk_the_logged_bonuses_are_those_that_acting_adds():
         80
     )
     planner = agent.learner.planner
-    plan, replay = planner.plan, planner.replay()
+    plan, replay = planner.q, planner.replay()
     rows = torch.tensor(planner.store.observations["row"][replay.observation])
-    values = plan.estimate(plan.read(rows, 0), 0).values[np.arange(len(rows)), :, replay.action].numpy()
+    values = plan.evaluate(rows, 0)[np.arange(len(rows)), :, replay.action].numpy()
     record, near = plan_record(agent.learner), values[:, Head.OPTIMISTIC] - values[:, Head.GREEDY]
     assert near.max() > 1e-5
     np.testing.assert_allclose(record.optimistic_bonus, near.clip(0), atol=1e-6)
     # The band is twice the outer bonus and the measured error, and once the small bonus.
     outer = (values[:, Head.OVER_OPTIMISTIC] - values[:, Head.OVER_PESSIMISTIC] - near) / 2
-    np.testing.assert_allclose(record.outer_bonus, (outer - planner.correction.error).clip(0), atol=1e-5)
+    np.testing.assert_allclose(record.outer_bonus, (outer - planner.q.error).clip(0), atol=1e-5)
 
 
 def test_no_data_has_an_empty_curve():

@@ -1,4 +1,4 @@
-"""The parts of the default plan: each is connected, and does what it is there for."""
+"""The parts of the default LSVI: each is connected, and does what it is there for."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,11 +7,11 @@ import torch
 from toy_tasks import Stay, Walk, lake_as, small
 
 from voql_torch import VOQL, Config, evaluate
-from voql_torch.agent.planner import Standing
+from voql_torch.agent.assumptions import find_action_repeat
+from voql_torch.agent.handover import Performance
 from voql_torch.agent.tally import Tally
 from voql_torch.bonus import EllipticalBonus
 from voql_torch.core import Head
-from voql_torch.lsvi.assumptions import find_hold
 from voql_torch.lsvi.radii import radii
 
 SMALL = {"fourier_features": 16, "trunk_features": 8, "trunk_steps": 4}
@@ -38,12 +38,12 @@ def test_the_weights_follow_the_variance_and_reach_the_optimistic_regression(fun
         agent.add_episode([0, 0], [0], [0.5], True)
         agent.add_episode([0, 0], [1], [i % 2], True)
     planner = agent.learner.planner
-    planner.replan(Standing(401))
-    quiet, noisy = planner.plan.sigma
+    planner.update(Performance(401))
+    quiet, noisy = planner.q.sigma
     assert noisy == pytest.approx(0.5, abs=0.02)
     assert quiet < 0.1
     # With weights 1/σ̄² the width is σ̄/√n, less the ridge's small part.
-    weighted, unweighted = planner.plan.groups[0].known.widths[0]
+    weighted, unweighted = planner.q.groups[0].known.widths[0]
     assert weighted.tolist() == pytest.approx([quiet / 200**0.5, noisy / 200**0.5], rel=0.02)
     assert unweighted.tolist() == pytest.approx([200**-0.5] * 2, rel=0.02)
 
@@ -51,7 +51,7 @@ def test_the_weights_follow_the_variance_and_reach_the_optimistic_regression(fun
 def test_the_gap_between_the_outer_heads_raises_the_sigma_of_a_pair_seen_once():
     agent = VOQL(TwoArms(), Config(gap_weight=0.05), seed=0)
     agent.add_episode([0, 0], [0], [0.5], True)
-    assert agent.learner.planner.plan.sigma[0] == pytest.approx(agent.config.gap_weight, rel=0.01)
+    assert agent.learner.planner.q.sigma[0] == pytest.approx(agent.config.gap_weight, rel=0.01)
 
 
 @pytest.mark.parametrize(("free_step", "terminated", "hopeful"), [(0, 1, 0), (0, 0, 1), (1, 1, 1)])
@@ -76,9 +76,9 @@ def test_once_a_reward_is_seen_its_scale_changes_no_action():
 @pytest.mark.parametrize("bonus", ["ensemble", "subsampling"])
 def test_a_plans_widths_outlast_the_next_plan(bonus):
     agent = VOQL("voql/RiverSwim-v0", Config(bonus=bonus), seed=0).learn(40)
-    plan, rows = agent.learner.planner.plan, agent.encode(np.arange(6))
+    plan, rows = agent.learner.planner.q, agent.encode(np.arange(6))
     before = plan.read(rows, 0).widths
-    assert agent.learn(100).learner.planner.plan is not plan
+    assert agent.learn(100).learner.planner.q is not plan
     assert torch.equal(plan.read(rows, 0).widths, before)
 
 
@@ -114,14 +114,14 @@ def test_an_interrupted_plan_leaves_an_agent_that_saves_and_goes_on(tmp_path):
     Interrupting.armed = False
     agent.save(tmp_path / "agent")
     loaded = VOQL.load(tmp_path / "agent", oracle=Interrupting())
-    heads = [each.learn(60).learner.planner.plan.heads.weight for each in (agent, loaded)]
+    heads = [each.learn(60).learner.planner.q.heads.weight for each in (agent, loaded)]
     assert torch.equal(*heads)
 
 
 def test_a_logged_episodes_masks_hold_in_the_backup():
     agent = VOQL("FrozenLake-v1", Config(discount=1, horizon=2), seed=0)
     agent.add_episode([0, 1, 2], [0, 3], [0.0, 1.0], True, action_masks=[None, [0, 0, 0, 1], None])
-    plan = agent.learner.planner.plan
+    plan = agent.learner.planner.q
     fit = plan.estimate(plan.read(agent.encode(0), 0), 0).fit
     # Unmasked, state 1 would be worth the cap, which is 2.
     assert fit[0, Head.OPTIMISTIC, 0] == pytest.approx(1, abs=0.05)
@@ -130,11 +130,12 @@ def test_a_logged_episodes_masks_hold_in_the_backup():
 @pytest.mark.parametrize("env", ["FrozenLake-v1", "Acrobot-v1", "MiniGrid-Fetch-5x5-N2-v0"])
 def test_the_shared_factorisation_gives_the_elliptical_oracles_widths(env):
     planner = VOQL(env, Config(horizon=20, **SMALL), seed=0).learn(100).learner.planner
-    fast = planner.plan.groups[0].known.widths
-    planner.oracles.own, planner.oracles.elliptical = EllipticalBonus(), False
+    fast = planner.q.groups[0].known.widths
+    oracles = planner.learners.lsvi.oracles
+    oracles.own, oracles.elliptical = EllipticalBonus(), False
     planner.restore(planner.state())
-    assert planner.plan.groups[0].known.widths is not fast
-    torch.testing.assert_close(planner.plan.groups[0].known.widths, fast, rtol=1e-3, atol=1e-5)
+    assert planner.q.groups[0].known.widths is not fast
+    torch.testing.assert_close(planner.q.groups[0].known.widths, fast, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("settings", [{"function_class": "table"}, {"trust": 0.0}, {"trust": 1.0}], ids=str)
@@ -185,7 +186,7 @@ class Slider(gym.Env):
 def test_actions_are_held_only_where_one_step_changes_little(make, horizon, holds):
     env, rng = make(), np.random.default_rng(0)
     learner = (agent := VOQL(env, small(horizon=horizon, plan_growth=1e9), seed=0)).learner
-    assert find_hold(agent.config, learner.problem, learner.store, exact=False) == 1
+    assert find_action_repeat(agent.config, learner.problem, learner.store, exact=False) == 1
     for seed in range(30):
         observations, actions, terminated = [env.reset(seed=seed)[0]], [], False
         while len(actions) < 20 and not terminated:
@@ -193,8 +194,8 @@ def test_actions_are_held_only_where_one_step_changes_little(make, horizon, hold
             observation, _, terminated, _, _ = env.step(actions[-1])
             observations.append(observation)
         agent.add_episode(observations, actions, [0.0] * len(actions), terminated)
-    assert (find_hold(agent.config, learner.problem, learner.store, exact=False) > 1) == holds
-    assert find_hold(agent.config, learner.problem, learner.store, exact=True) == 1
+    assert (find_action_repeat(agent.config, learner.problem, learner.store, exact=False) > 1) == holds
+    assert find_action_repeat(agent.config, learner.problem, learner.store, exact=True) == 1
 
 
 def test_the_small_bonus_grows_with_the_log_of_the_episodes_once_they_outnumber_the_pairs():

@@ -46,7 +46,7 @@ def feature_array(env):
 
 def read_plan(agent):
     """Every function of the current plan, (H, S, A) each. `f` and `fit` are indexed by the paper's j."""
-    plan, model, levels = agent.learner.planner.plan, agent.env.model, []
+    plan, model, levels = agent.learner.planner.q, agent.env.model, []
     for h in range(model.horizon):
         reading = plan.read(agent.encode(np.arange(model.states), h), plan.group_of(h))
         fit, values = plan.estimate(reading, h)

@@ -10,7 +10,7 @@ from paper.harness import feature_array, make_agent, noisy_table, play, read_pla
 
 from voql_torch import Config
 from voql_torch.core import eluder_dimension, paper_variance
-from voql_torch.lsvi.radii import paper_constants
+from voql_torch.interface.constants import paper_constants
 
 EPISODES = 300
 ROUNDING = 1e-5

@@ -105,7 +105,7 @@ def test_a_logged_action_is_credited_with_its_own_reward_although_exploring_hold
     agent = VOQL(make(), seed=0)
     for seed, choose in enumerate([lambda x, t: 0, lambda x, t: 1 + t % 2] * 2):
         agent.add_episode(*record(make(), choose, seed))
-    assert agent.learner.planner.assumptions.hold > 1
+    assert agent.learner.planner.assumptions.action_repeat > 1
     assert earned(agent, make) > 270
 
 
@@ -114,7 +114,7 @@ def test_a_hold_ends_when_the_mask_changes(hold):
     make = partial(tide, lambda x, action, t, rng: (x, action, False), 260, mask=lambda t: [1, t % 5 == 2])
     agent, returns = VOQL(make(), Config(hold=hold), seed=0), []
     agent.learn(780, callback=lambda _, episode: returns.append(episode.total_reward))
-    assert agent.learner.planner.assumptions.hold > 1
+    assert agent.learner.planner.assumptions.action_repeat > 1
     assert returns[-1] > 40 and earned(agent, make) == 52
 
 

@@ -128,7 +128,7 @@ def test_masks_hold_in_acting_and_in_every_backed_up_max(kind, settings):
     agent = VOQL(kind(), small(discount=1, return_range=(0, 1), plan_growth=0.05, **settings), seed=0).learn(
         160
     )
-    store, plan = agent.learner.store, agent.learner.planner.plan
+    store, plan = agent.learner.store, agent.learner.planner.q
     is_open = store.masks["allowed"][store.steps["next_mask"][store.steps["level"] == 0], 1].mean()
     # Unmasked, the greedy value would be 1 for the open door, and the optimistic one 1 for the shut door.
     optimistic, *_, greedy = plan.estimate(plan.read(agent.encode(0), 0), 0).fit[0, :4, 0].tolist()

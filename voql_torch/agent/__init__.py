@@ -1,1 +1,1 @@
-"""From a plan to actions: exploration, the switch, and the policy that is deployed."""
+"""The agent: what it assumes of the task, which learner leads, exploration, trials, and its policy."""

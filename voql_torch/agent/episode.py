@@ -8,7 +8,7 @@ import numpy as np
 from voql_torch.agent.deployment import Trial
 from voql_torch.agent.greedy import Progress
 from voql_torch.data.store import Array, State
-from voql_torch.lsvi.plan import Plan
+from voql_torch.interface.q_function import QFunction, Situation
 from voql_torch.spaces.actions import Code
 
 
@@ -17,8 +17,8 @@ class Episode:
     index: int
     rng: np.random.Generator
     """Breaks ties, and draws random actions."""
-    plan: Plan
-    """The plan at its start. It takes up each newer one."""
+    q: QFunction
+    """The Q-function at its start. It takes up each newer one."""
     state: State
     history: Array
     """The agent's memory of the steps so far."""
@@ -44,12 +44,16 @@ class Episode:
     """The σ̄ of the pending action, if weights are fixed on arrival."""
     next_history: Array | None = None
     """The memory after the pending action."""
-    wandering: int = 0
-    """For how many more decisions a random action is held."""
+    random_repeats: int = 0
+    """For how many more decisions a random action is repeated."""
     visits: dict[int, Array | None] = field(default_factory=dict)
     """For the hash of each observation that was acted on, how often each joint action was taken."""
     repeated: bool = False
     """Whether it has come back to a pair."""
+
+    @property
+    def situation(self) -> Situation:
+        return Situation(self.state, self.level, self.history)
 
     @property
     def trial(self) -> bool:

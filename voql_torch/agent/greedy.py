@@ -9,10 +9,11 @@ import torch
 from voql_torch.agent.numpy_twin import twin_of
 from voql_torch.agent.policy import Policy
 from voql_torch.data.store import Array, State
-from voql_torch.deep.novelty import SAMPLE
-from voql_torch.lsvi.plan import head_of
+from voql_torch.interface.q_function import head_of
 from voql_torch.spaces.actions import Code
 
+MOST_COUNTED = 4096
+"""Repeats are counted for this many of an episode's latest distinct observations."""
 TEMPERATURE = 0.01
 """Sampled actions follow a softmax at this share of the range of returns."""
 
@@ -69,7 +70,7 @@ def play(
         new.append(state.key not in repeats)
         taken = np.arange(len(scores)) == choices[-1][0] if policy.components.joint else 0
         counted.append(repeats | {state.key: counts + taken})
-        if len(repeats) >= SAMPLE:
+        if len(repeats) >= MOST_COUNTED:
             del counted[-1][next(iter(repeats))]  # Each step copies the counts, so they must not grow on.
 
     if twin:

@@ -1,42 +1,204 @@
-"""Where a network's values come from: the backward pass at first, and later the trunk.
+"""Which learner leads: LSVI at first and, with a network, later the deep learner.
 
-The backward pass learns from a few episodes, but its features are mostly untrained and see no history, so it
-stops improving. This is the one place that decides between the two.
+LSVI learns from a few episodes, but its features are mostly untrained and see no history, so it stops
+improving. This is the only file that knows of both.
 """
 
+import copy
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import nn
+
 from voql_torch.config import Config
+from voql_torch.data.demonstrations import worth_following
+from voql_torch.data.goals import Hindsight
 from voql_torch.data.replay import Replay
-from voql_torch.data.thresholds import CLEARLY
+from voql_torch.deep.learner import DeepLearner
+from voql_torch.deep.model import Model
+from voql_torch.deep.q_function import DeepQ
+from voql_torch.deep.update import Assignment
+from voql_torch.interface.data import Assumptions, Data
+from voql_torch.interface.oracles import Oracles
+from voql_torch.interface.q_function import Metrics, QFunction
+from voql_torch.lsvi.learner import LsviLearner
 from voql_torch.spaces.problem import Problem
 
-LOOPS, SURPRISES, MANY_STEPS = 250, 6.0, 6000
-"""The trunk is ready once any of the three counts in `trunk_is_ready` reaches its limit."""
-DOING_WELL = 0.6
-"""The backward pass stays in charge while the deployed policy earns this share of the range of returns. The
-trunk's policies must then win several matches in a row to take over."""
+
+@dataclass(frozen=True)
+class Handover:
+    """The deep learner is ready once any of the first three counts is reached."""
+
+    loops: int = 250
+    """Decisions that lead back to an observation that their episode has seen."""
+    surprises: float = 6.0
+    """`Replay.surprises`: rewards that the observation and the action do not explain."""
+    steps: int = 6000
+    """Stored steps."""
+    doing_well: float = 0.6
+    """LSVI leads on while the deployed policy earns this share of the range of returns. The deep learner's
+    policies must then win several matches in a row to take over."""
+    trust: float = 0.5
+    """From this `Config.trust` on, the deep learner leads throughout. Below it, LSVI does."""
+
+
+@dataclass(frozen=True)
+class HistoryUse:
+    """With little data, a trunk that sees the history learns the episodes by heart. It waits for either:"""
+
+    steps: int = 6000
+    """This many stored steps."""
+    surprises: float = 0.02
+    """This much of `Replay.surprises`, which only the past might explain."""
+
+
+HANDOVER, HISTORY_USE = Handover(), HistoryUse()
+
+
+class Performance(NamedTuple):
+    """How the agent has been doing."""
+
+    episode: int = 1
+    """The next one, counted from 1."""
+    recent_return: float = -np.inf
+    normalised_return: float = 0.0
+    """The share of the range of returns that the deployed policy earns, or 0 once the rival keeps winning."""
+
+
+class Learners:
+    """Both learners, behind one `update`.
+
+    Attributes:
+        handed_over: whether the deep learner leads.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        problem: Problem,
+        trunk: nn.Module | None,
+        oracles: Oracles,
+        seed: int,
+        device: torch.device,
+    ) -> None:
+        self.config = config
+        self.lsvi = LsviLearner(config, oracles, device)
+        self.deep = DeepLearner(config, problem, trunk, oracles, seed, device)
+        self.handed_over = self.network is not None and bool(fixed_choice(config, problem))
+
+    @property
+    def network(self) -> Model | None:
+        return self.deep.model
+
+    def copy(self) -> Self:
+        """Learners to update, which leave these as they are."""
+        other = copy.copy(self)
+        other.lsvi, other.deep = copy.copy(self.lsvi), copy.copy(self.deep)
+        return other
+
+    def update(
+        self,
+        data: Data,
+        previous: QFunction,
+        performance: Performance,
+        hindsight: Hindsight | None,
+        hidden_state: bool,
+        gradient_steps: int | None,
+    ) -> tuple[QFunction, Metrics]:
+        """The leader's new Q-function. A network is trained whoever leads, since LSVI reads its features.
+
+        Args:
+            hidden_state: whether a table was given up because the past matters.
+            gradient_steps: replaces the number that the new data is due.
+        """
+        replay = data.replay
+        if data.assumptions.exact or not len(replay):
+            self.handed_over = False
+            return self.lsvi.update(data, self._features(), previous)
+
+        demonstrated = worth_following(replay, performance.recent_return, data.problem.horizon)
+        if (fixed := fixed_choice(self.config, data.problem)) is not None:
+            ready = self.handed_over = fixed
+        else:
+            taught = bool(demonstrated.any()) and (gradient_steps is not None or not replay.logged.all())
+            must_lead = self.handed_over or hidden_state
+            ready = must_lead or taught or self.deep.correction is not None or deep_is_ready(replay)
+            self.handed_over = must_lead or (ready and performance.normalised_return < HANDOVER.doing_well)
+        assignment = Assignment(
+            acts=ready,
+            leads=self.handed_over,
+            first=previous.assumptions.table,
+            remembers=hidden_state or needs_history(replay),
+            demonstrated=demonstrated if ready else np.zeros_like(demonstrated),
+            hindsight=hindsight,
+            gradient_steps=gradient_steps,
+        )
+        deep_q, deep_metrics = self.deep.update(data, assignment)
+        if self.handed_over:
+            self.lsvi.forget()
+            return deep_q, deep_metrics
+        q, metrics = self.lsvi.update(data, self._features(), previous)
+        return q, deep_metrics | metrics
+
+    def repeat(self, data: Data) -> tuple[QFunction, Metrics]:
+        """The last update's result, from its data and from what `state` gives."""
+        if self.handed_over:
+            return self.deep.q_function(data.assumptions)
+        return self.lsvi.update(data, self._features())
+
+    def rival(self, assumptions: Assumptions) -> QFunction | None:
+        """The deep learner's Q-function, while that is ready and LSVI still leads."""
+        if self.deep.correction is None or self.handed_over:
+            return None
+        q, _ = self.deep.q_function(assumptions)
+        return q
+
+    @staticmethod
+    def is_successor(q: QFunction) -> bool:
+        """Whether this comes from the learner that takes over."""
+        return isinstance(q, DeepQ)
+
+    def renumber(self) -> None:
+        """For a store that has dropped some of its steps."""
+        self.lsvi.forget()
+
+    def forget(self) -> None:
+        """For a store that has been emptied. The trunk keeps its weights, and leads on if it did."""
+        self.lsvi.forget()
+        if not self.handed_over:
+            self.deep.forget()
+
+    def state(self) -> dict[str, Any]:
+        return self.lsvi.state() | self.deep.state() | {"handed_over": self.handed_over}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.lsvi.restore(state)
+        self.deep.restore(state)
+        # Formats 2 and 3 have it among the assumptions.
+        self.handed_over = state["assumptions"].get("from_trunk", state.get("handed_over"))
+
+    def _features(self) -> nn.Module | None:
+        return None if self.network is None else self.network.features
 
 
 def fixed_choice(config: Config, problem: Problem) -> bool | None:
-    """Whether the values are the trunk's, if the settings or the spaces decide that."""
+    """Whether the deep learner leads, if the settings or the spaces decide that."""
     if not problem.pooled or config.scale is not None:
         return False
     if not (problem.components.joint and config.heads):
         return True
     if config.trust is not None:
-        return config.trust >= 0.5
+        return config.trust >= HANDOVER.trust
     return True if problem.layout.desired_goal else None
 
 
-def trunk_is_ready(replay: Replay) -> bool:
-    """Three things count against untrained features of the observation: steps that lead back to an
-    observation that their episode has seen, surprising rewards, and the amount of data itself."""
-    loops = len(replay) - replay.fresh.sum()
-    return bool(loops >= LOOPS or replay.surprises >= SURPRISES or len(replay.order) >= MANY_STEPS)
+def deep_is_ready(replay: Replay) -> bool:
+    """Loops, surprising rewards and the amount of data itself all count against untrained features."""
+    loops, steps = len(replay) - replay.fresh.sum(), len(replay.order)
+    return bool(loops >= HANDOVER.loops or replay.surprises >= HANDOVER.surprises or steps >= HANDOVER.steps)
 
 
 def needs_history(replay: Replay) -> bool:
-    """With little data, a trunk that sees the history learns the episodes by heart.
-
-    So the history waits until there is more data, or a clear surprise that only the past might explain.
-    """
-    return len(replay.order) >= MANY_STEPS or replay.surprises >= CLEARLY
+    return len(replay.order) >= HISTORY_USE.steps or replay.surprises >= HISTORY_USE.surprises

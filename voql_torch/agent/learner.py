@@ -1,9 +1,9 @@
-"""Algorithm 1's episodes: choose actions, store what follows, and plan."""
+"""Algorithm 1's episodes: choose actions, store what follows, and update."""
 
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,25 +15,33 @@ from voql_torch.agent.episode import Episode
 from voql_torch.agent.explorer import Explorer
 from voql_torch.agent.footprint import Footprint
 from voql_torch.agent.greedy import play
-from voql_torch.agent.planner import Planner, Standing
+from voql_torch.agent.handover import Performance
+from voql_torch.agent.planner import Planner
 from voql_torch.agent.policy import Policy
 from voql_torch.agent.tally import Tally
 from voql_torch.bonus import BonusOracle
 from voql_torch.config import Config
 from voql_torch.data.demonstrations import worth_following
 from voql_torch.data.forgetting import steps_to_keep
-from voql_torch.data.replay import BLOCK, Replay
+from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array, Store
 from voql_torch.errors import warn
-from voql_torch.lsvi.radii import radii
-from voql_torch.lsvi.width import Oracles
+from voql_torch.interface.oracles import Oracles
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
 from voql_torch.spaces.actions import Code
 from voql_torch.spaces.problem import Problem
 
-EARLY_EPISODES = 18
-"""Until t/18 reaches √t, it is what a budget for the switch multiplies."""
+
+@dataclass(frozen=True)
+class Episodes:
+    early_episodes: int = 18
+    """`Config.switch_budget` multiplies min(√t, t / this) after t episodes."""
+    check_every: int = 32
+    """A long episode looks for a due update after every this many steps."""
+
+
+EPISODES = Episodes()
 
 
 class Outcome(NamedTuple):
@@ -66,7 +74,7 @@ class Learner:
         self.planner = Planner(config, problem, self.store, trunk, oracles, seed, device)
         if self.planner.network is not None:
             self.store.steps.widen("history", self.planner.network.features.history.size)
-        self.explorer = Explorer(config, problem, self.store, device)
+        self.explorer = Explorer(config, problem)
         self.tally, self.deployment = Tally(), Deployment(self.planner)
 
     @property
@@ -99,25 +107,21 @@ class Learner:
         return episode.state.mask
 
     def choose(self, episodes: Sequence[Episode]) -> list[Code]:
-        """An action for each episode. Those that share a plan or a policy go through the network together."""
-        plan, size = self.planner.plan, self.store.steps["history"].shape[1]
+        """An action for each episode. Those that share a policy go through the network together."""
+        q, size = self.planner.q, self.store.steps["history"].shape[1]
         trials: dict[Policy, list[Episode]] = {}
-        groups: dict[int, list[Episode]] = {}
         for episode in episodes:
             if len(episode.history) != size:
                 episode.history = np.zeros(size, np.float32)  # A network has replaced the table.
-            groups.setdefault(plan.group_of(episode.level), []).append(episode)
             if episode.entry is not None:
                 trials.setdefault(episode.entry.candidate.policy, []).append(episode)
         for policy, batch in trials.items():
-            played = play(
-                policy, [episode.progress for episode in batch], [episode.state for episode in batch]
-            )
-            for episode, action, progress in zip(batch, *played, strict=True):
+            states = [episode.state for episode in batch]
+            actions, progresses = play(policy, [episode.progress for episode in batch], states)
+            for episode, action, progress in zip(batch, actions, progresses, strict=True):
                 episode.action, episode.progress = action, progress
         unswitched = [episode for episode in episodes if episode.switch_level is None]
-        for batch in groups.values():
-            self.explorer.act(plan, batch)
+        self.explorer.act(q, episodes)
         for episode in unswitched:
             if episode.switch_level is not None and self._may_switch():
                 self.tally.switches += 1
@@ -127,7 +131,7 @@ class Learner:
         return [episode.action for episode in episodes]
 
     def record(self, episode: Episode, outcome: Outcome) -> None:
-        """Stores the result of the chosen action, and plans if that is due."""
+        """Stores the result of the chosen action, and updates if that is due."""
         tally, ended = self.tally, outcome.ended
         self._store(episode, outcome)
         episode.ended_at = tally.steps = tally.steps + 1
@@ -136,7 +140,9 @@ class Learner:
             self.deployment.report(episode.entry, episode.total, tally)
         # The switch aims at what is least known, so an exact class has news after it.
         news = (ended or lap) and episode.switch_level is not None and self.planner.assumptions.exact
-        self._plan_if_due(tally.episodes + ended, ended or self._may_interrupt(episode), news)
+        self._update_if_due(
+            tally.episodes + 1 if ended else tally.episodes, ended or self._may_interrupt(episode), news
+        )
         if lap and not ended:
             # A task that never ends begins afresh at each horizon, or a switch would last for good.
             episode.switch_level, episode.visits = None, {}
@@ -145,33 +151,36 @@ class Learner:
     def replay(
         self, row: Array, mask: Array | None, actions: Sequence[Code], outcomes: Sequence[Outcome]
     ) -> None:
-        """Stores an episode that someone else played. One that sets a record is planned on at once."""
+        """Stores an episode that someone else played. One that sets a record is learnt from at once."""
         episode, record = self._open(row, mask), self.tally.highest_return
         episode.logged = True
-        for episode.action, outcome in zip(actions, outcomes, strict=True):
+        for action, outcome in zip(actions, outcomes, strict=True):
+            episode.action = action
             self.choose([episode])
             self._store(episode, outcome)
-        self._plan_if_due(self.tally.episodes + 1, True, episode.total > record)
+        self._update_if_due(self.tally.episodes + 1, may_update=True, news=episode.total > record)
 
-    def learn_offline(self, updates: int) -> None:
-        """Plans on all the data, and deploys the result. The champion must then win its place back."""
-        self._plan_if_due(self.tally.episodes + 1, False, True, updates)
+    def learn_offline(self, gradient_steps: int) -> None:
+        """Learns from all the data, and deploys the result. The champion must then win its place back."""
+        self._update_if_due(
+            self.tally.episodes + 1, may_update=False, news=True, gradient_steps=gradient_steps
+        )
         deployment, last = self.deployment, self.deployment.champion
-        if (rival := self.planner.rival) is None or last is None or last.from_trunk:
-            deployment.crown(deployment.candidate(self.planner.plan))
+        if (rival := self.planner.rival) is None or last is None or last.of_successor:
+            deployment.crown(deployment.candidate(self.planner.q))
             deployment.challenger = last and replace(last, returns={})
         else:
             deployment.challenger = deployment.candidate(rival)
 
     def lengthen(self, horizon: int) -> None:
-        """Plans for longer episodes from now on."""
+        """Prepares for longer episodes from now on."""
         self.problem = replace(self.problem, horizon=horizon)
         self.footprint = Footprint(self.config, self.problem)
         self.planner.lengthen(self.problem)
         for candidate in filter(None, self.deployment.candidates()):
             candidate.policy = copy.copy(candidate.policy)
             candidate.policy.horizon = horizon
-        self._plan_if_due(self.tally.episodes + 1, False, news=self.planner.extent > 0)
+        self._update_if_due(self.tally.episodes + 1, may_update=False, news=self.planner.steps_fitted > 0)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -197,47 +206,48 @@ class Learner:
         self.deployment.forget(policy)
 
     def _catch_up(self) -> None:
-        if len(self.store.steps) and not self.planner.extent and self.planner.plans:
-            self._plan_if_due(self.tally.episodes + 1, True)  # The data came from an older format.
+        if len(self.store.steps) and not self.planner.steps_fitted and self.planner.plans:
+            self._update_if_due(
+                self.tally.episodes + 1, may_update=True
+            )  # The data came from an older format.
 
     def _open(self, row: Array, mask: Array | None) -> Episode:
         self._catch_up()
-        index, plan = self.tally.episodes, self.planner.plan
+        index, q = self.tally.episodes, self.planner.q
         self.tally.episodes += 1
         rng = np.random.default_rng(derive(self.seed, "ties", index))
         no_past = np.zeros(self.store.steps["history"].shape[1], np.float32)
-        return Episode(index, rng, plan, self.store.state_of(row, mask), no_past)
+        return Episode(index, rng, q, self.store.state_of(row, mask), no_past)
 
     def _allow_switch(self, episode: Episode) -> None:
-        plan, tally = self.planner.plan, self.tally
+        tally = self.tally
         episode.threshold = math.inf
         if not episode.trial and self._may_switch():
             count = tally.episodes - tally.first_episode + episode.level // self.problem.horizon
-            own = radii(self.config, self.problem, plan.assumptions, count) if plan.groups else plan.radii
-            episode.threshold = own.threshold
+            episode.threshold = self.planner.q.threshold(count)
 
     def _may_switch(self) -> bool:
         budget, episodes = self.config.switch_budget, self.tally.episodes
-        return self.tally.switches + 1 <= budget * min(math.sqrt(episodes), episodes / EARLY_EPISODES)
+        return self.tally.switches + 1 <= budget * min(
+            math.sqrt(episodes), episodes / EPISODES.early_episodes
+        )
 
     def _may_interrupt(self, episode: Episode) -> bool:
-        """A long episode looks for a due plan now and then. A table gains nothing until a pair recurs."""
-        if (
-            episode.level % (2 * BLOCK)
-            or episode.trial
-            or not (self.config.plan_growth and self.problem.pooled)
-        ):
+        """Whether to look for a due update in mid-episode. A table gains nothing until a pair recurs."""
+        if episode.level % EPISODES.check_every or episode.trial:
+            return False
+        if not (self.config.plan_growth and self.problem.pooled):
             return False
         return episode.repeated or not self.planner.assumptions.table
 
-    def _plan_if_due(
-        self, episode: int, may_plan: bool, news: bool = False, updates: int | None = None
+    def _update_if_due(
+        self, episode: int, may_update: bool, news: bool = False, gradient_steps: int | None = None
     ) -> None:
-        """A full store makes room at once, and needs a new plan for that."""
+        """A full store makes room at once, and needs an update for that."""
         planner, tally, size = self.planner, self.tally, len(self.store.steps)
-        if not (size >= self.capacity or news or (may_plan and planner.due())):
+        if not (size >= self.capacity or news or (may_update and planner.due())):
             return
-        old = planner.plan
+        old = planner.q
         if size >= self.capacity:
             if not tally.forgotten:
                 warn(
@@ -248,10 +258,12 @@ class Learner:
             shown = worth_following(Replay(self.store, size), -math.inf, self.problem.horizon)
             planner.keep(*steps_to_keep(self.store, self.capacity, shown, rng))
             tally.forgotten += size - len(self.store.steps)
-        merit = self.deployment.merit(tally)
-        planner.replan(Standing(episode - tally.first_episode, tally.recent_return, merit), updates)
+        earned = self.deployment.normalised_return(tally)
+        planner.update(
+            Performance(episode - tally.first_episode, tally.recent_return, earned), gradient_steps
+        )
         if old.assumptions.table and not planner.assumptions.table and old.assumptions.pairs:
-            self.deployment.crown(replace(self.deployment.candidate(old), plan=planner.plans - 1))
+            self.deployment.crown(replace(self.deployment.candidate(old), update=planner.plans - 1))
 
     def _store(self, episode: Episode, outcome: Outcome) -> None:
         store, before, after = self.store, episode.state, self.store.state_of(outcome.row, outcome.mask)
@@ -267,25 +279,28 @@ class Learner:
         episode.history = history if len(history) == size else np.zeros(size, np.float32)
         if outcome.info is not None and len(outcome.info) > store.steps["info"].shape[1]:
             store.steps.widen("info", len(outcome.info))
+        (observation, mask), (next_observation, next_mask) = store.add(before), store.add(after)
         store.steps.append(
-            episode.index,
-            episode.level,
-            *store.add(before),
-            episode.action,
-            outcome.reward,
-            *store.add(after),
-            outcome.terminated,
-            outcome.ended,
-            episode.sigma,
-            after.key not in episode.visits,
-            episode.history,
-            episode.logged,
-            1.0,
-            0.0 if outcome.info is None else outcome.info,
+            episode=episode.index,
+            level=episode.level,
+            observation=observation,
+            mask=mask,
+            action=episode.action,
+            reward=outcome.reward,
+            next_observation=next_observation,
+            next_mask=next_mask,
+            terminated=outcome.terminated,
+            last=outcome.ended,
+            sigma=episode.sigma,
+            fresh=after.key not in episode.visits,
+            history=episode.history,
+            logged=episode.logged,
+            weight=1.0,
+            info=0.0 if outcome.info is None else outcome.info,
         )
         assumed = self.planner.assumptions
         episode.total += outcome.reward
-        episode.discounted += assumed.discount ** (episode.level // assumed.hold) * outcome.reward
+        episode.discounted += assumed.discount ** (episode.level // assumed.action_repeat) * outcome.reward
         episode.level, episode.state = episode.level + 1, after
         if outcome.ended:
             self.tally.add(episode.total, episode.trial or not (self.config.trial_every or episode.logged))

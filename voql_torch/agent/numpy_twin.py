@@ -1,10 +1,11 @@
-"""A network's plan or policy read at one observation, in numpy.
+"""A network's Q-function or policy read at one observation, in numpy.
 
-At this size torch spends its time on dispatch, and this path takes a fifth as long. `Plan`, `Policy` and
+At this size torch spends its time on dispatch, and this path takes a fifth as long. `QFunction`, `Policy` and
 `History` are the plain twins. They serve vectors of environments, pictures, a user's trunk, and the oracles
 other than the elliptical one.
 """
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from weakref import WeakKeyDictionary
 
@@ -17,14 +18,15 @@ from voql_torch.data.store import Array
 from voql_torch.features.history import FADING, GAIN, LIMIT
 from voql_torch.features.inputs import GOAL_GAIN, SHARPNESS
 from voql_torch.features.neural import NeuralFeatures
-from voql_torch.lsvi.plan import Plan
+from voql_torch.interface.q_function import QFunction, Situation
+from voql_torch.lsvi.q_function import LsviQ
 from voql_torch.spaces.actions import Code
 from voql_torch.spaces.layout import GRID_CODES, Grid
 
-_TWINS: "WeakKeyDictionary[Plan | Policy, Twin | None]" = WeakKeyDictionary()
+_TWINS: "WeakKeyDictionary[QFunction | Policy, Twin | None]" = WeakKeyDictionary()
 
 
-def twin_of(owner: Plan | Policy, count: int = 1) -> "Twin | None":
+def twin_of(owner: QFunction | Policy, count: int = 1) -> "Twin | None":
     """None if torch must serve it, or is faster for this many observations."""
     if count > 5:
         return None
@@ -33,12 +35,48 @@ def twin_of(owner: Plan | Policy, count: int = 1) -> "Twin | None":
     return _TWINS[owner]
 
 
-def _is_covered(owner: Plan | Policy) -> bool:
+def acting_twin(q: QFunction, count: int) -> "ActingTwin | None":
+    twin = twin_of(q, count)
+    return None if twin is None else ActingTwin(q, twin)
+
+
+class ActingTwin:
+    """`QFunction.values` and `QFunction.remember`, for one step."""
+
+    def __init__(self, q: QFunction, twin: "Twin") -> None:
+        self.q, self.twin = q, twin
+
+    def values(self, situations: Sequence[Situation]) -> Sequence[Array]:
+        q, twin = self.q, self.twin
+        return [
+            twin.values(
+                state.row, twin.vector(state.row), history, q.head_of(level) if isinstance(q, LsviQ) else 0
+            )
+            for state, level, history in situations
+        ]
+
+    def remember(
+        self, situations: Sequence[Situation], actions: Sequence[Code], new: Sequence[bool]
+    ) -> Sequence[Array]:
+        twin = self.twin
+        return [
+            twin.remember(history, state.row, twin.vector(state.row), action, flag)
+            if len(history)
+            else history
+            for (state, _, history), action, flag in zip(situations, actions, new, strict=True)
+        ]
+
+
+def _is_covered(owner: QFunction | Policy) -> bool:
     if type(features := owner.features) is not NeuralFeatures:
         return False
-    if isinstance(owner, Plan) and owner.groups:
+    if isinstance(owner, LsviQ):
         elliptical = owner.groups[0].widths[0].whiteners is not None
-        if len(owner.groups) > 1 or not (owner.optimism.soft_caps and elliptical):
+        if (
+            len(owner.groups) > 1
+            or owner.config.weights == "arrival"
+            or not (owner.optimism.soft_caps and elliptical)
+        ):
             return False
     inputs = features.inputs
     return (
@@ -77,13 +115,13 @@ def _of_length(vector: Array, length: float) -> Array:
 class Twin:
     """It keeps no reference to its owner, so that both can be let go."""
 
-    def __init__(self, owner: Plan | Policy) -> None:
+    def __init__(self, owner: QFunction | Policy) -> None:
         features = owner.features
         assert isinstance(features, NeuralFeatures)
         self.whole, inputs, heads = (
             features.whole,
             features.inputs,
-            owner.heads if isinstance(owner, Plan) else owner.head,
+            owner.heads if isinstance(owner, QFunction) else owner.head,
         )
         self.actions, self.components = _arrays(features.action_values), features.action_values.components
         self.inputs, self.trunk, self.sketch, self.fourier, self.history = (
@@ -107,7 +145,7 @@ class Twin:
         if isinstance(owner, Policy):
             *exceptions, self.penalty = _host(owner.penalty)
             self.penalties = dict(zip(owner.index.keys.tolist(), exceptions, strict=True))
-        elif owner.groups and (optimism := owner.optimism).soft_caps:
+        elif isinstance(owner, LsviQ) and (optimism := owner.optimism).soft_caps:
             self.whiteners = [_host(w.whiteners) for w in owner.groups[0].widths if w.whiteners is not None]
             self.caps = np.array([*optimism.soft_caps, 0], np.float32)[:, None]
             self.shares = np.array([[1, 0], [2, 1], [2, 1], [0, 0]]) * [optimism.optimistic, optimism.outer]

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor, nn
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.core.heads import Head, Heads
+from voql_torch.core.heads import Heads
 from voql_torch.errors import VOQLError
 from voql_torch.features.neural import NeuralFeatures, by_action
 from voql_torch.features.table import TableIndex
-from voql_torch.lsvi.plan import Plan
+from voql_torch.interface.q_function import GreedyHead
 from voql_torch.spaces.problem import Problem
 
 
@@ -53,21 +53,21 @@ class Policy(Fitted):
             self.register_buffer(name, None if array is None else torch.as_tensor(array), persistent=False)
 
     @staticmethod
-    def of(plan: Plan, problem: Problem, held: int) -> "Policy":
-        index, penalties, units = plan.index, plan.penalties, plan.assumptions.value_range
+    def of(greedy: GreedyHead, problem: Problem, held: int) -> "Policy":
+        index, penalties, units = greedy.table, greedy.penalties, greedy.units
         # A table is exact wherever it has data, so only the last row, for all other observations, has one.
-        penalty = np.zeros(index.slots.shape[1:], np.float32)
-        if not plan.assumptions.table:
+        penalty = np.zeros((1, problem.actions) if index is None else index.slots.shape[1:], np.float32)
+        if index is None:
             keys = sorted(penalties.exceptions)
             penalty = np.array([*map(penalties.exceptions.get, keys), penalty[0]], np.float32)
             index = TableIndex(torch.tensor(keys, dtype=torch.long), torch.full((1, *penalty.shape), -1))
         penalty[-1] = penalties.usual
-        own = {"span": units.span, "offset": units.offset, "hold": plan.assumptions.hold, "held": held}
+        own = {"span": units.span, "offset": units.offset, "hold": greedy.action_repeat, "held": held}
         buffers = {
             name: torch.as_tensor(np.array(value)) for name, value in (own | {"penalty": penalty}).items()
         }
-        policy = Policy(problem, plan.features, index, plan.heads.only(Head.GREEDY), buffers)
-        return policy.to(plan.heads.weight.device)
+        policy = Policy(problem, greedy.features, index, greedy.head, buffers)
+        return policy.to(greedy.head.weight.device)
 
     @property
     def history_size(self) -> int:

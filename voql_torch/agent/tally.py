@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+RECENT_EXPONENT = 0.5
+"""After t episodes, the last t to this power count as recent."""
+
 
 @dataclass
 class Tally:
@@ -19,7 +22,7 @@ class Tally:
     lowest_return: float = math.inf
     highest_return: float = -math.inf
     recent_returns: list[float] = field(default_factory=list)
-    """Of the last √t trials or, without trials, episodes."""
+    """Of the recent trials or, without trials, episodes."""
 
     @property
     def spread(self) -> float:
@@ -32,9 +35,8 @@ class Tally:
 
     def add(self, total: float, judged: bool) -> None:
         """Takes an episode's return. `judged` says that it shows how well the agent does."""
-        self.lowest_return, self.highest_return = (
-            min(self.lowest_return, total),
-            max(self.highest_return, total),
-        )
+        self.lowest_return = min(self.lowest_return, total)
+        self.highest_return = max(self.highest_return, total)
         if judged:
-            self.recent_returns = [*self.recent_returns, total][-max(1, math.isqrt(self.episodes)) :]
+            window = max(1, int(self.episodes**RECENT_EXPONENT))
+            self.recent_returns = [*self.recent_returns, total][-window:]

@@ -32,16 +32,16 @@ class Columns:
     def __getitem__(self, name: str) -> Array:
         return self._arrays[name][: self._length]
 
-    def append(self, *values: Any) -> int:
-        """Adds a row, with values in the order of the columns, and returns its index."""
+    def append(self, **values: Any) -> int:
+        """Adds a row, with a value for each column, and returns its index."""
         index = self._length
-        for (name, array), value in zip(self._arrays.items(), values, strict=True):
+        for name, array in self._arrays.items():
             if index == len(array):
                 rows = max(index + index // 2 + 16, self._expected if array.nbytes > _LARGE else 0)
                 grown = np.empty_like(array, shape=(rows, *array.shape[1:]))
                 grown[:index] = array
                 array = self._arrays[name] = grown
-            array[index] = value
+            array[index] = values[name]
         self._length += 1
         return index
 
@@ -123,9 +123,9 @@ class Store:
     def add(self, state: State) -> tuple[int, int]:
         """The indices of its observation and its mask, which are stored if they are new."""
         if (observation := self._observations.get(key := self._free_key(state))) is None:
-            observation = self._observations[key] = self.observations.append(state.row, state.key)
+            observation = self._observations[key] = self.observations.append(row=state.row, key=state.key)
         if (mask := self._masks.get(name := state.mask.tobytes())) is None:
-            mask = self._masks[name] = self.masks.append(state.mask)
+            mask = self._masks[name] = self.masks.append(allowed=state.mask)
         return observation, mask
 
     def seen(self) -> Seen:

@@ -1,1 +1,1 @@
-"""Trains the trunk by gradient descent: its targets, their weights, and the optimiser."""
+"""The deep learner: Q-learning with λ-returns on a network, with VOQL's heads on its last layer."""

@@ -1,6 +1,6 @@
-"""How new an observation is: the oracle's squared width there, as a multiple of its mean over the data."""
+"""How new an observation is: the oracle's width there over its mean on the data, squared."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,50 +11,46 @@ from voql_torch.data.store import Array
 from voql_torch.features.inputs import chunk_rows
 from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output
+from voql_torch.interface.oracles import Oracles, ask
 
-SAMPLE = 4096
-"""With pooled levels, a network's oracle and its heads are each fitted on at most this many decisions."""
-CURIOSITY, OUTER_CURIOSITY = 0.05, 0.5
-"""On the trunk, the bonuses are its novelty value times these, times β_1 and β_2, times the novelty
-weight."""
 
-FitOracle = Callable[[Tensor, Tensor, Callable[[], Tensor]], Callable[[Tensor], Tensor]]
-"""From features, their weights and a source of regression targets, to the width at any features."""
+@dataclass(frozen=True)
+class NoveltyFit:
+    most_decisions: int = 4096
+    """The oracle is fitted on the successors of at most this many decisions."""
+    ridge: float = 1.0
+    """Of its regression, in which each visit has the weight 1."""
+
+
+NOVELTY_FIT = NoveltyFit()
 
 
 class Novelty:
-    """It is measured with the trunk as it is now, and does not follow further training.
-
-    Attributes:
-        weight: how much it counts, in the bonuses and so in the trunk's loss.
-    """
+    """The intrinsic reward. It is measured with the trunk as it is now, and does not follow its training."""
 
     def __init__(
-        self,
-        features: NeuralFeatures,
-        replay: Replay,
-        fit: FitOracle,
-        weight: float,
-        rng: np.random.Generator,
+        self, features: NeuralFeatures, replay: Replay, oracles: Oracles, rng: np.random.Generator
     ) -> None:
         self.features, self.rows = features.clone(), replay.store.observations["row"]
-        seen, self.weight = replay.next_observation, weight
-        seen = seen if len(seen) <= SAMPLE else rng.choice(seen, SAMPLE)
+        seen = replay.next_observation
+        if len(seen) > NOVELTY_FIT.most_decisions:
+            seen = rng.choice(seen, NOVELTY_FIT.most_decisions)
         distinct, counts = np.unique(seen, return_counts=True)
-
-        def values() -> Tensor:
-            last_layer = in_chunks(features.view(whole=True), self._rows(distinct), None)
-            return last_layer @ features.trunk.readout_matrix()[Output.VALUE, 0]
-
         found = self._features(distinct)
-        self._width = fit(found, torch.as_tensor(counts, dtype=torch.float64, device=found.device), values)
+        targets = weights = torch.as_tensor(counts, dtype=torch.float64, device=found.device)
+        if oracles.take_targets:
+            last_layer = in_chunks(features.view(whole=True), self._rows(distinct), None)
+            targets = last_layer @ features.trunk.readout_matrix()[Output.VALUE, 0]
+        self._oracle = oracles.get("novelty")
+        oracles.fit(self._oracle, found, weights, NOVELTY_FIT.ridge, targets)
         self._known = np.full(len(self.rows), np.nan, np.float32)
-        self._known[distinct] = self._width(found).cpu().numpy()
+        self._known[distinct] = ask(self._oracle, found).cpu().numpy()
         self._mean = max(float(self._known[seen].mean()), 1e-12)
 
     def __call__(self, observations: Array) -> Array:
+        """By their indices in the store."""
         if len(new := np.unique(observations[np.isnan(self._known[observations])])):
-            self._known[new] = self._width(self._features(new)).cpu().numpy()
+            self._known[new] = ask(self._oracle, self._features(new)).cpu().numpy()
         return (self._known[observations] / self._mean) ** 2
 
     def _rows(self, observations: Array) -> Tensor:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from voql_torch.agent.greedy import MOST_COUNTED
 from voql_torch.agent.policy import Policy
-from voql_torch.deep.novelty import SAMPLE
 from voql_torch.export.graph import Graph, Value, join
 from voql_torch.export.hashing import halves
 
@@ -22,7 +22,7 @@ class State:
     def __init__(self, graph: Graph, policy: Policy, masked: bool) -> None:
         choices, holds = math.prod(policy.components.shape), int(policy.held) > 1
         counts = policy.components.joint and bool(policy.penalty.any())
-        self.places = min(policy.horizon, SAMPLE) if counts or policy.history_size else 0
+        self.places = min(policy.horizon, MOST_COUNTED) if counts or policy.history_size else 0
         sizes = {
             "level": 1,
             "history": policy.history_size,
@@ -68,7 +68,7 @@ class Repeats:
     def after(self, choices: Value) -> dict[str, Value]:
         """The state's parts once these choices, (n, P), are taken."""
         state, arrivals, places = self._state, self._arrivals, np.arange(self._state.places)
-        if state.places == SAMPLE:
+        if state.places == MOST_COUNTED:
             oldest = (arrivals * -1).argmax(1).equals(places)
             arrivals = (~(oldest & (arrivals > 0).all(1))).where(arrivals, 0)
         joins = self.new & (arrivals * -1).argmax(1).equals(places)

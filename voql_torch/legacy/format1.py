@@ -43,10 +43,24 @@ def fill(store: Store, old: dict[str, Any]) -> None:
         episodes.append(episodes[previous] if previous >= 0 else i - len(steps["level"]))
         keys = seen.setdefault(episodes[i], set())
         keys.add(before.key)
-        first = episodes[i], steps["level"][i], *store.add(before), pairs["action"][pair], steps["reward"][i]
-        ending = made["terminated"][transition], steps["last"][i]
+        (observation, mask), (next_observation, next_mask) = store.add(before), store.add(after)
         store.steps.append(
-            *first, *store.add(after), *ending, steps["sigma"][i], after.key not in keys, 0, False, 1, 0
+            episode=episodes[i],
+            level=steps["level"][i],
+            observation=observation,
+            mask=mask,
+            action=pairs["action"][pair],
+            reward=steps["reward"][i],
+            next_observation=next_observation,
+            next_mask=next_mask,
+            terminated=made["terminated"][transition],
+            last=steps["last"][i],
+            sigma=steps["sigma"][i],
+            fresh=after.key not in keys,
+            history=0,
+            logged=False,
+            weight=1.0,
+            info=0.0,
         )
 
 

@@ -11,7 +11,7 @@ from voql_torch.agent.learner import Learner
 from voql_torch.agent.policy import Policy
 from voql_torch.agent.tally import Tally
 from voql_torch.core.heads import Heads
-from voql_torch.deep.network import with_weights
+from voql_torch.deep.model import with_weights
 from voql_torch.features.linear import PairFeatures
 from voql_torch.features.table import NoFeatures, TableIndex
 from voql_torch.legacy import format1, format2

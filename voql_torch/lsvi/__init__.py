@@ -1,1 +1,1 @@
-"""From experience to a plan: when to plan, the trunk's training, and every level's heads."""
+"""Least-squares value iteration (LSVI): on a table, on linear features, or on a network's features."""

@@ -1,5 +1,6 @@
-"""The decisions that a plan is fitted on, as the tensors that its regressions need."""
+"""The decisions that LSVI is fitted on, as the tensors that its regressions need."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +12,22 @@ from voql_torch.core.targets import Targets
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
 from voql_torch.features.table import TableIndex
+from voql_torch.interface.data import Data
+
+
+@dataclass(frozen=True)
+class Sample:
+    most_decisions: int = 4096
+    """On a network with pooled levels, LSVI is fitted on a weighted sample of at most this many decisions."""
+
+
+SAMPLE = Sample()
 
 
 class Dataset:
     """Finds the distinct states, pairs and transitions among some rows of a replay.
 
-    Pairs are in order of group and action, and so is every (P,) array here and in a plan. A group is a level
+    Pairs are in order of group and action, and so is every (P,) array in this folder. A group is a level
     or, with pooled data, all of them.
 
     Args:
@@ -61,6 +72,14 @@ class Dataset:
         self._offsets = np.searchsorted(self.step_pair[first], np.arange(len(self.state) + 1))
         self._successor, self._goes_on = end[first], ~replay.terminated[rows[first]]
         self.states = self._states_by_group()
+
+    @staticmethod
+    def of(data: Data, device: torch.device) -> "Dataset":
+        """All the data for an exact class, and a sample of it for a network."""
+        replay, problem = data.replay, data.problem
+        most = SAMPLE.most_decisions if problem.pooled and not data.assumptions.exact else len(replay)
+        rows, weights = replay.sample(most, data.new_steps, data.rng("heads"))
+        return Dataset(replay, rows, weights, None if problem.pooled else problem.horizon, device)
 
     def tensor(self, array: Array, dtype: torch.dtype | None = None) -> Tensor:
         return torch.as_tensor(array, dtype=dtype, device=self.device)
@@ -117,11 +136,12 @@ class Dataset:
         """Each group's targets under these weights, with rewards of at least `least`, divided by `span`."""
         rewards = np.maximum(self.replay.reward[self.chosen], least) / span
         # A decision that was cut short is discounted less.
-        shortened = discount ** (self.replay.length[self.chosen] / self.replay.hold - 1)
+        shortened = discount ** (self.replay.length[self.chosen] / self.replay.action_repeat - 1)
         step_share = step_weights / self.total(step_weights)[self.step_pair]
 
         def by_transition(values: Array) -> Tensor:
-            return self.tensor(np.bincount(self._step_transition, values * shortened) * self._goes_on, dtype)
+            totals = np.bincount(self._step_transition, values * shortened)
+            return self.tensor(np.where(self._goes_on, totals, 0.0), dtype)
 
         reward, squared = (self.tensor(self.total(step_share * rewards**k), dtype) for k in (1, 2))
         share, reward_share = by_transition(step_share), by_transition(step_share * rewards)

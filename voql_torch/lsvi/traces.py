@@ -1,4 +1,4 @@
-"""What guards a network's backward pass against the errors of approximation. It is not in the paper."""
+"""What guards LSVI on a network against the errors of approximation. It is not in the paper."""
 
 from torch import Tensor
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
 from voql_torch.environments.view import Environments
 from voql_torch.errors import warn
-from voql_torch.lsvi.plan import Plan
+from voql_torch.interface.q_function import MarkovQ
 from voql_torch.shield import shielded
 from voql_torch.system import machine_bytes
 
@@ -34,7 +35,7 @@ def has_model(envs: Environments) -> bool:
 class Regret:
     """V*(x_1) less the expected return of an episode's policy, by dynamic programming on the model.
 
-    The policy is the plan at the episode's start, with its switch and with ties broken evenly. Where the
+    The policy is the one at the episode's start, with its switch and with ties broken evenly. Where the
     model's states emit noisy observations, or the policy depends on the past or is on trial, no such sum
     exists. The result is then the episode's total of V*(x) − Q*(x, a), whose expectation is the regret. Each
     level holds only the states reachable there.
@@ -43,7 +44,7 @@ class Regret:
     def __init__(self, env: Any, task: Task, config: Config) -> None:
         self.env, self.model, self.task, self.config = env, env.model, task, config
         self._rows: dict[int, Array] = {}
-        self._tables: tuple[Plan, Array, Array] | None = None
+        self._tables: tuple[MarkovQ, Array, Array] | None = None
         self._results: dict[bytes, float] = {}
         self._gaps = 0.0
 
@@ -55,8 +56,7 @@ class Regret:
         return Regret(env, task, config) if applies else None
 
     def note(self, action: int, exact: bool) -> None:
-        """Call with each action before the environment takes it. `exact` says that the plan is no
-        network's."""
+        """Call with each action before the environment takes it. `exact` says that there is no network."""
         markov = self.env.deterministic_observations and exact
         if not markov and self._fits:
             values = self.model.optimal_q()[self.env.level, self.env.state]
@@ -64,11 +64,12 @@ class Regret:
 
     def of(self, episode: Episode) -> Callable[[], float | None] | None:
         """For the episode that has just ended: a function that gives its regret, now or later."""
-        assumed = episode.plan.assumptions
-        if self.env.deterministic_observations and not (
-            assumed.from_trunk or episode.trial or assumed.hold > 1
-        ):
-            return partial(self._expected, episode)
+        q = episode.q
+        markov = (
+            self.env.deterministic_observations and not episode.trial and q.assumptions.action_repeat == 1
+        )
+        if markov and isinstance(q, MarkovQ):
+            return partial(self._expected, q, episode.threshold)
         return partial(float, self._gaps) if self._fits else None
 
     @cached_property
@@ -97,13 +98,13 @@ class Regret:
         return np.unique(np.concatenate(self._reachable))
 
     @shielded
-    def _expected(self, episode: Episode) -> float | None:
+    def _expected(self, q: MarkovQ, threshold: float) -> float | None:
         if not self._fits:
             return None
-        if self._tables is None or self._tables[0] is not episode.plan:
-            self._tables, self._results = self._tabulate(episode.plan), {}
+        if self._tables is None or self._tables[0] is not q:
+            self._tables, self._results = self._tabulate(q), {}
         _, policies, gaps = self._tables
-        switches = gaps > episode.threshold
+        switches = gaps > threshold
         name = np.packbits(switches).tobytes()
         if name not in self._results:
             levels = self._by_level(policies[Head.OPTIMISTIC], policies[Head.OVER_OPTIMISTIC], switches)
@@ -124,28 +125,22 @@ class Regret:
             yield first, second, switch_at if any_switch else None
 
     @torch.no_grad()
-    def _tabulate(self, plan: Plan) -> tuple[Plan, Array, Array]:
+    def _tabulate(self, q: MarkovQ) -> tuple[MarkovQ, Array, Array]:
         """Each head's greedy policy (4, N, A), and f_2(x) − f_1(x), (N,), level after level."""
-        device, levels = plan.heads.weight.device, []
-        last_group, reading = -1, None
-        for level, states in enumerate(self._reachable):
-            if not len(states):
-                break
-            if reading is None or plan.group_of(level) != last_group:
-                last_group = plan.group_of(level)
-                reading = plan.read(torch.as_tensor(self._encoded(level), device=device), last_group)
-            if len(states) < len(self._ever_reachable):
-                places = torch.as_tensor(np.searchsorted(self._ever_reachable, states), device=device)
-                levels.append(plan.estimate(reading, level, places).values)
-            else:
-                levels.append(plan.estimate(reading, level).values)
-        values = torch.cat(levels)
-        clipped = plan.bounds.clip(values)
+        device, ever = q.heads.weight.device, self._ever_reachable
+        places = (
+            torch.as_tensor(np.searchsorted(ever, states), device=device)
+            if len(states) < len(ever)
+            else slice(None)
+            for states in takewhile(len, self._reachable)
+        )
+        values = q.tabulate(lambda level: torch.as_tensor(self._encoded(level), device=device), places)
+        clipped = q.bounds.clip(values)
         scores = values if self.config.soft_cap else clipped
         best = (scores >= scores.amax(2, keepdim=True) - TIE).double()
         policies = (best / best.sum(2, keepdim=True)).transpose(0, 1)
         gaps = clipped[:, Head.OVER_OPTIMISTIC].amax(1) - clipped[:, Head.OPTIMISTIC].amax(1)
-        return plan, policies.cpu().numpy(), gaps.cpu().numpy()
+        return q, policies.cpu().numpy(), gaps.cpu().numpy()
 
     def _encoded(self, level: int) -> Array:
         level = level if self.task.problem.function_class == "linear" else 0

@@ -7,14 +7,14 @@ from gymnasium.spaces import Box
 from toy_tasks import Rule, record
 
 from voql_torch import VOQL, Config
-from voql_torch.deep import correction
-from voql_torch.deep.correction import conjugate_gradients
+from voql_torch.deep import heads
+from voql_torch.deep.heads import HeadFit, conjugate_gradients
 from voql_torch.features.trunks import Output
 from voql_torch.measures.plans import plan_record
 
 
 def test_conjugate_gradients_reach_the_weighted_ridge_solution(monkeypatch):
-    monkeypatch.setattr(correction, "ITERATIONS", 15)
+    monkeypatch.setattr(heads, "HEAD_FIT", HeadFit(iterations=15))
     rng = np.random.default_rng(0)
     dense, basis, targets, weights = (
         rng.normal(size=(60, 4)),
@@ -78,7 +78,7 @@ def test_a_reward_that_is_not_yet_learnt_is_not_weighted_away_as_noise():
 def test_the_heads_change_few_choices_of_a_trunk_that_is_right_and_the_band_follows_its_error():
     wrong, right = (offline(sign, updates, weights="constant") for updates in (0, 200))
     assert measures(right)["changed_choices"] < 0.05
-    assert right.learner.planner.correction.error < wrong.learner.planner.correction.error / 4
+    assert right.learner.planner.q.error < wrong.learner.planner.q.error / 4
 
 
 @pytest.mark.parametrize("trust", [0, 1])

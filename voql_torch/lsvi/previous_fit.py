@@ -1,4 +1,4 @@
-"""What the previous plan says of today's data. σ̄ is recomputed from it."""
+"""What the previous Q-function says of today's data. σ̄ is recomputed from it."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,15 @@ from voql_torch.core.backward import SecondMoment
 from voql_torch.core.heads import Head
 from voql_torch.data.store import Array
 from voql_torch.features.inputs import chunk_rows
-from voql_torch.lsvi.assumptions import Assumptions
+from voql_torch.interface.data import Assumptions
 from voql_torch.lsvi.dataset import Dataset
-from voql_torch.lsvi.plan import Plan, Reading
+from voql_torch.lsvi.q_function import LsviQ, StateFeatures
+
+MOST_RESCALING = 1e6
+"""A guard against overflow. Before the first reward the unit is a guess, which can be any distance off."""
 
 
-class Evidence(NamedTuple):
+class PreviousFit(NamedTuple):
     """For each pair, (P,)."""
 
     variance: Array
@@ -27,51 +30,50 @@ class Evidence(NamedTuple):
     """Not by pair: the greedy head's weights, from `past_advantages`."""
 
     @staticmethod
-    def none(pairs: int) -> "Evidence":
-        return Evidence(*np.zeros((3, pairs)))
+    def none(pairs: int) -> "PreviousFit":
+        return PreviousFit(*np.zeros((3, pairs)))
 
 
-def read_evidence(plan: Plan, data: Dataset, second_moment: SecondMoment, span: float) -> Evidence:
+def read_previous_fit(q: LsviQ, data: Dataset, second_moment: SecondMoment, span: float) -> PreviousFit:
     """Reads each pair at the mean level of its visits, in units of `span`."""
     levels = (data.total(data.level * data.weights) // data.count).astype(int)
     # Unpooled, a pair's entry in the table exists only at its own level.
     heads = (
-        np.array([plan.head_of(level) for level in range(levels.max() + 1)])[levels]
+        np.array([q.head_of(level) for level in range(levels.max() + 1)])[levels]
         if data.pooled
         else data.group
     )
     fits = []
     for group, states in enumerate(data.states[:-1]):
-        dense, slots, *_ = _read(plan, data, states, group)
+        found = _read(q, data, states, group)
         pairs = data.pairs_of(group)
         columns = (data.local_states(group), data.action[pairs], heads[pairs])
-        size = chunk_rows(plan.heads.weight[0].numel() or 1)
+        size = chunk_rows(q.heads.weight[0].numel() or 1)
         for state, action, head in zip(*(data.tensor(c).split(size) for c in columns), strict=True):
-            fits.append(plan.heads.at_pairs(dense[state], head, action, slots[state, action]))
+            fits.append(q.heads.at_pairs(found.features[state], head, action, found.slots[state, action]))
     fit = torch.cat(fits).double().cpu().numpy().T
     variance = fit[Head.SECOND_MOMENT]
     if second_moment != "residual":
         variance = variance - fit[Head[second_moment.upper()]] ** 2
-    # Before the first reward the unit is a guess, and the two can be any distance apart.
-    ratio = min(plan.assumptions.value_range.span / span, 1e6)
-    return Evidence(
+    ratio = min(q.units.span / span, MOST_RESCALING)
+    return PreviousFit(
         variance * ratio**2,
         (fit[Head.OVER_OPTIMISTIC] - fit[Head.OVER_PESSIMISTIC]) * ratio,
         np.zeros(len(variance)),
     )
 
 
-def past_targets(plan: Plan, data: Dataset, assumptions: Assumptions) -> Array:
+def past_targets(q: LsviQ, data: Dataset, assumptions: Assumptions) -> Array:
     """The greedy head's regression targets: at the first level if the data is pooled. In the new units."""
-    known, means = plan.assumptions.value_range, []
+    known, means = q.units, []
     for group, targets in enumerate(
         data.targets(data.weights, known.span, assumptions.discount, torch.float64)
     ):
         states = data.states[group + 1]
         values = targets.reward.new_zeros(len(states))
-        if group + 1 < plan.horizon:
-            reading = _read(plan, data, states, plan.group_of(group + 1))
-            greedy = plan.estimate(reading, group + 1).values[:, Head.GREEDY].double()
+        if group + 1 < q.problem.horizon:
+            found = _read(q, data, states, q.group_of(group + 1))
+            greedy = q.estimate(found, group + 1).values[:, Head.GREEDY].double()
             values = (
                 greedy.masked_fill(~data.allowed(states), -torch.inf).amax(1).clamp(known.floor, known.cap)
             )
@@ -79,5 +81,5 @@ def past_targets(plan: Plan, data: Dataset, assumptions: Assumptions) -> Array:
     return torch.cat(means).cpu().numpy() * (known.span / assumptions.value_range.span)
 
 
-def _read(plan: Plan, data: Dataset, states: Array, group: int) -> Reading:
-    return plan.read(data.rows(states), group, bonuses=False, hashes=data.hashes(states))
+def _read(q: LsviQ, data: Dataset, states: Array, group: int) -> StateFeatures:
+    return q.read(data.rows(states), group, bonuses=False, hashes=data.hashes(states))

@@ -1,0 +1,164 @@
+"""The network between updates: its features, its optimiser, and the unit of its values."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from voql_torch.config import Config
+from voql_torch.data.replay import Replay
+from voql_torch.data.returns import ValueRange
+from voql_torch.data.store import Array, Store
+from voql_torch.deep.optimiser import Moments, Optimiser, trained_parameters
+from voql_torch.errors import VOQLError
+from voql_torch.features.neural import NeuralFeatures, in_chunks
+from voql_torch.features.trunks import Output
+from voql_torch.seeding import derive, seeded_torch
+from voql_torch.spaces.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scaling:
+    sample: int = 1024
+    """The inputs' scales and the Fourier features are fitted on this many observations."""
+    most_growth: float = 100.0
+    """When the unit of value shrinks, the outputs grow to match, by at most this factor."""
+
+
+SCALING = Scaling()
+_CHUNK = 1024
+"""New observations are read this many at a time, to save memory."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """Each update trains a copy, since earlier Q-functions and policies keep their features."""
+
+    features: NeuralFeatures
+    optimiser: Optimiser
+    units: ValueRange
+    scaled: int = 0
+    """How many observations the scales were fitted on."""
+
+    @staticmethod
+    def untrained(
+        config: Config, problem: Problem, trunk: nn.Module | None, seed: int, device: torch.device
+    ) -> "Model":
+        generator = torch.Generator().manual_seed(derive(seed, "network"))
+        own = None if trunk is None else copy.deepcopy(trunk).to("cpu", torch.float32)
+        # The history would tell a relabelled step what its real goal was.
+        history = config.history and not problem.layout.desired_goal
+        sizes = config.fourier_features, config.trunk_features
+        with nullcontext() if own is None else seeded_torch(torch.device("cpu"), seed, "lazy layers"):
+            features = NeuralFeatures(problem.layout, problem.components, *sizes, history, own, generator)
+        features.to(device)
+        return Model(features, Optimiser(features), ValueRange(0.0, 0.0, 0.0))
+
+    @property
+    def device(self) -> torch.device:
+        return self.features.trunk.bias.device
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.as_tensor(array, device=self.device)
+
+    @contextmanager
+    def training(self) -> Iterator[None]:
+        """For gradient steps. Otherwise the trunk is in eval mode."""
+        self.features.trunk.train()
+        with torch.enable_grad():
+            yield
+        self.features.trunk.eval()
+
+    def step(self, loss: Tensor, learning_rate: float, history_decay: float = 0.0) -> None:
+        """`history_decay` is extra weight decay on the weights that read the history."""
+        self.optimiser.step(loss, learning_rate)
+        self.features.trunk.recall.detach().mul_(1 - learning_rate * history_decay)
+
+    @torch.no_grad()
+    def q_values(self, rows: Tensor, histories: Tensor) -> Tensor:
+        """The trunk's own, without the heads: (n, P, M)."""
+        hidden = in_chunks(self.features.view(whole=True), rows, histories)[:, :-1]
+        return self.features.action_values(self.features.trunk.read(hidden)[:, Output.VALUE])
+
+    def prepared(
+        self, store: Store, unseen: int, units: ValueRange, shared: bool, bandwidth: float
+    ) -> "Model":
+        """A copy to train, with all that is not trained fitted to the data, and its values in these units.
+
+        Args:
+            unseen: how many of the store's last steps are new to it.
+            shared: whether another learner fits its values afresh on the trunk and the Fourier features.
+            bandwidth: of those features.
+        """
+        features, steps, known = self.features.clone(), store.steps, len(store.observations)
+        since = len(steps) - unseen
+        new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
+        for start in range(0, len(new), _CHUNK):
+            features.inputs.notice(self._rows(store, new[start : start + _CHUNK]))
+        scaled = min(known, SCALING.sample)
+        if not shared:
+            # After `forget`, a few new observations must not upset the scales that the values rely on.
+            scaled = max(scaled, self.scaled)
+        if scaled <= known:
+            sample = self._rows(store, np.linspace(0, known - 1, scaled).astype(int))
+            features.inputs.fit(sample)
+            parts = features.inputs(sample)
+            features.sketch.fit(parts)
+            features.history.fit(parts)
+            if shared:
+                features.fourier.fit(features.sketch(parts), bandwidth)
+        old = self.units
+        if units.span:
+            shift = (old.usual - units.usual) * units.ahead / units.span if self.scaled else 0.0
+            features.trunk.rescale(min(old.span / units.span, SCALING.most_growth), shift)
+        elif old.span:
+            units = old  # The data was forgotten, and has not yet shown a reward.
+        return Model(features, Optimiser(features, self.optimiser.state()), units, scaled)
+
+    def write_histories(self, store: Store) -> None:
+        """Works out and stores the history after every step, for steps that a table took."""
+        replay, features = Replay(store, len(store.steps)), self.features
+        store.steps.widen("history", features.history.size)
+        first = np.unique(replay.run * len(store.observations) + replay.observation, return_index=True)[1]
+        new, order = np.isin(np.arange(len(replay)), first), np.argsort(replay.level, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(replay.level[order])) + 1):
+            before = self.tensor(replay.histories(replay.before[rows])).float()
+            seen, actions = self._rows(store, replay.observation[rows]), self.tensor(replay.action[rows])
+            after = features.remember(before, seen, actions, self.tensor(new[rows]))
+            store.steps["history"][replay.step[rows]] = after.cpu().numpy()
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "features": dict(self.features.state_dict()),
+            "moments": self.optimiser.state(),
+            "units": asdict(self.units),
+            "scaled": self.scaled,
+        }
+
+    def restored(self, state: dict[str, Any]) -> "Model":
+        features, moments = with_weights(self.features, state["features"]), state["moments"]
+        if isinstance(moments, list):
+            # Formats 2 and 3 list the means, the squares and the step counts, each in the parameters' order.
+            by_position = (Moments(*own)._asdict() for own in zip(*moments, strict=True))
+            moments = dict(zip(trained_parameters(features), by_position, strict=True))
+        return Model(features, Optimiser(features, moments), ValueRange(**state["units"]), state["scaled"])
+
+    def _rows(self, store: Store, observations: Array) -> Tensor:
+        return self.tensor(store.observations["row"][observations])
+
+
+def with_weights(features: NeuralFeatures, state: dict[str, Any]) -> NeuralFeatures:
+    """A copy of the features, with these weights."""
+    features = copy.deepcopy(features)
+    try:
+        features.load_state_dict(state)
+    except RuntimeError as error:
+        raise VOQLError(
+            f"the trunk does not match the one that was saved: {' '.join(str(error).split())}"
+        ) from error
+    return features

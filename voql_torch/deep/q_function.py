@@ -1,0 +1,131 @@
+"""The deep learner's Q-function: VOQL's five heads, their bonuses and the threshold, on the trunk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from voql_torch.config import Config
+from voql_torch.core.backward import VALUE_HEADS
+from voql_torch.core.eluder import eluder_dimension
+from voql_torch.core.heads import Heads
+from voql_torch.core.optimism import Bounds
+from voql_torch.data.store import Array
+from voql_torch.deep.heads import Correction
+from voql_torch.deep.model import Model
+from voql_torch.deep.variance import deep_sigma
+from voql_torch.features.neural import NeuralFeatures, by_action, in_chunks
+from voql_torch.features.trunks import Output
+from voql_torch.interface.data import Assumptions, Data
+from voql_torch.interface.q_function import Diagnostics, QFunction, Situation
+
+
+@dataclass(frozen=True)
+class Bonuses:
+    optimistic: float = 0.05
+    """b_1 is the intrinsic value times this, times β_1, times the novelty weight."""
+    outer: float = 0.5
+    """b_2 is the same with this and β_2, plus the measured error."""
+    threshold: float = 0.02
+    """u_t is this plus the measured error."""
+
+
+BONUSES = Bonuses()
+LOGGED_DECISIONS = 4096
+"""The logs' statistics are those of a sample of at most this many decisions."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DeepQ(QFunction):
+    """Its bonuses are linear in the trunk's last layer, and so lie within its heads."""
+
+    features: NeuralFeatures
+    config: Config
+    optimistic_scale: float
+    outer_scale: float
+    """The intrinsic value's coefficients in b_1 and b_2."""
+    error: float
+    """How far the values may be from the true ones."""
+    value_at_truncation: float
+    """How much of a first state's value lies beyond the time limit, in the environment's units."""
+
+    @staticmethod
+    def of(model: Model, correction: Correction, assumptions: Assumptions, config: Config) -> "DeepQ":
+        """Each head is the trunk's readout plus its correction. The outer two also add the measured error."""
+        value, intrinsic, error = readout = model.features.trunk.readout_matrix()
+        weighted, unweighted, moment = correction.weight.to(readout.device)
+        optimistic_scale = BONUSES.optimistic * config.bonus_scale * assumptions.novelty_weight
+        outer_scale = BONUSES.outer * config.outer_bonus_scale * assumptions.novelty_weight
+        b1, b2 = optimistic_scale * intrinsic, outer_scale * intrinsic
+        b2[0, -1] += correction.error  # The weight of V on the constant feature.
+
+        greedy, middle = value + weighted, value + unweighted
+        heads = torch.stack([greedy + b1, middle + b1 + b2, middle - b2, greedy, error + moment])
+        units = replace(model.units, span=model.units.span or 1.0)
+        bounds = Bounds(
+            prior=readout.new_zeros(VALUE_HEADS),
+            lowest=readout.new_full((VALUE_HEADS,), units.floor),
+            highest=readout.new_tensor([torch.inf, torch.inf, units.cap, units.cap]),
+        )
+        return DeepQ(
+            features=model.features.view(whole=True),
+            heads=Heads(heads[None]),
+            assumptions=assumptions,
+            units=units,
+            bounds=bounds,
+            config=config,
+            optimistic_scale=optimistic_scale,
+            outer_scale=outer_scale,
+            error=correction.error,
+            value_at_truncation=correction.value_at_truncation,
+        )
+
+    @property
+    def values_untried_actions(self) -> bool:
+        return False
+
+    def evaluate(self, rows: Tensor, level: int, history: Tensor | None = None) -> Tensor:
+        """One set of heads serves every level."""
+        return by_action(self.features, self.heads(in_chunks(self.features, rows, history), 0))[
+            :, :VALUE_HEADS
+        ]
+
+    @torch.no_grad()
+    def values(self, situations: Sequence[Situation]) -> Sequence[Array]:
+        rows = self.stack(situation.state.row for situation in situations)
+        histories = self.stack(situation.history for situation in situations)
+        return list(self.evaluate(rows, 0, histories).cpu().numpy())
+
+    def threshold(self, episode: int) -> float:
+        return self.config.switch_threshold * (BONUSES.threshold + self.error)
+
+    def start_returns(self, values: Array) -> Array:
+        return super().start_returns(values) - self.value_at_truncation
+
+    @torch.no_grad()
+    def diagnose(self, data: Data) -> Diagnostics:
+        """Each row is a pair of its own, since their histories differ."""
+        replay, features, device = data.replay, self.features, self.heads.weight.device
+        rows, _ = replay.sample(LOGGED_DECISIONS, data.new_steps, data.rng("heads"))
+        seen = torch.as_tensor(replay.store.observations["row"][replay.observation[rows]], device=device)
+        histories = torch.as_tensor(replay.histories(replay.before[rows]), device=device).float()
+        hidden = in_chunks(features, seen, histories)[:, :-1]
+        basis = features.action_values.basis(torch.as_tensor(replay.action[rows], device=device))
+        estimates = (features.trunk.read(hidden) * basis[:, None]).sum(2).cpu().numpy()
+        intrinsic = estimates[:, Output.NOVELTY].clip(0).astype(float)
+
+        def eluder(pairs: Array, sigmas: Array) -> Array:
+            dense = normalize(hidden[pairs, : features.outputs], dim=1)
+            return eluder_dimension(dense, torch.as_tensor(sigmas, device=device), 1.0).cpu().numpy()
+
+        return Diagnostics(
+            rows=rows,
+            pairs=np.arange(len(rows)),
+            sigma=deep_sigma(self.config, replay, estimates).astype(float),
+            optimistic_bonus=self.optimistic_scale * intrinsic,
+            outer_bonus=self.outer_scale * intrinsic,
+            eluder=eluder,
+        )

@@ -1,0 +1,54 @@
+"""What a learner's update is given: the replay, and what is assumed of the task."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from voql_torch.data.replay import Replay
+from voql_torch.data.returns import ValueRange
+from voql_torch.seeding import derive
+from voql_torch.spaces.problem import Problem
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """`agent/assumptions.py` estimates them afresh from the data at every update."""
+
+    episode: int
+    """The first episode after the update, from 1."""
+    table: bool
+    """Whether the function class is a table."""
+    exact: bool
+    """Whether it is a table or linear, and so taken to hold the true values."""
+    action_repeat: int
+    """For how many steps an exploring action is repeated. Those steps are one decision."""
+    novelty_weight: float
+    """The coefficient of the intrinsic value. It falls as rewards become common, and in long runs."""
+    pairs: int
+    """How many distinct pairs of an observation and an action the data holds."""
+    action_scale: float
+    """The prior size of an action's own weights, beside those that all actions share."""
+    depth: int
+    """How many decisions ahead the values need to look."""
+    discount: float
+    """For a whole decision."""
+    decay: float
+    """The share of their first value that positive rewards lose with each level."""
+    value_range: ValueRange
+    """Of the discounted returns within an episode."""
+
+
+@dataclass(frozen=True)
+class Data:
+    problem: Problem
+    replay: Replay
+    assumptions: Assumptions
+    new_steps: int
+    """How many of the replay's steps have arrived since the update before."""
+    seed: int
+    update: int
+    """The update's number, from 1."""
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """The same generator whenever this update is repeated, as it is after loading."""
+        return np.random.default_rng(derive(self.seed, purpose, self.update))

@@ -206,3 +206,13 @@ def test_only_hindsight_teaches_a_crane_to_reach_any_cell():
     )
     assert evaluate(with_goals, make(), 30).success_rate >= 0.6
     assert evaluate(without, make(), 30).success_rate <= 0.2
+
+
+def test_the_crane_learns_as_well_when_lifting_has_a_cost():
+    class Powered(gym.Wrapper):
+        def step(self, action):
+            observation, reward, *others = self.env.step(action)
+            return observation, reward - (0.3 if action == 5 else 0.05), *others
+
+    env = Powered(lamps(Crane, 15))
+    assert evaluate(VOQL(env, seed=0).learn(1000), env, 30).success_rate >= 0.6

@@ -36,11 +36,15 @@ class CostTests:
     scale_digits: int = 5
     """A scale is rounded to this many digits, so that 10 is not taken for 9.9999999."""
     distinct_costs: int = 16
-    """An exact fit from the goal is no accident once the costs take this many values."""
+    plainly_explained: float = 0.9
+    """Costs with that many values depend on the goal if smooth terms of it remove this share of the error."""
     fewest_episodes: int = 8
-    """Costs that no fit gives exactly are judged once this many episodes have had an unusual one."""
+    """Other costs that no fit gives exactly are judged once this many episodes have had an unusual one."""
     explained_by_goal: float = 0.25
     """They depend on the goal if it removes this share of the squared error in held-out episodes."""
+    many_episodes: int = 24
+    explained_in_few: float = 0.7
+    """With fewer such episodes that may be chance, so the judgement waits unless it removes this share."""
     knots: tuple[float, ...] = (0.02, 0.05, 0.1, 0.25, 0.5, 0.75, 0.95)
     """A function of the distance to the goal may bend or jump at these quantiles."""
 
@@ -110,20 +114,24 @@ def judge_costs(store: Store, layout: Layout, costs: Array) -> Judgement:
     if any(_stand_out(errors, flags, tolerance) for flags in (best, arrived)):
         return Judgement(Finding.FROM_GOAL)
 
-    unusual = np.abs(costs - np.median(costs)) > tolerance
-    both = np.column_stack([goal_rewards, arrived, *_bearings(store, layout, chosen, unusual), deeds])
+    bearings, distance = _bearings(store, layout, chosen)
+    smooth = np.column_stack([goal_rewards, arrived, *bearings, deeds])
+    left = costs - fit_sparsely(smooth, costs, tolerance)(smooth)
     many_values = len(np.unique(np.round(costs / tolerance))) >= TESTS.distinct_costs
-    if many_values and np.abs(fit_sparsely(both, costs, tolerance)(both) - costs).max() <= tolerance:
+    if many_values and left.var() < (1 - TESTS.plainly_explained) * errors.var():
         return Judgement(Finding.FROM_GOAL)
 
-    episodes = steps["episode"][chosen]
+    episodes, unusual = steps["episode"][chosen], np.abs(costs - np.median(costs)) > tolerance
     if len(telling := np.unique(episodes[unusual])) < TESTS.fewest_episodes:
         return Judgement(Finding.UNKNOWN)
     half = np.searchsorted(telling, episodes) % 2 == 0
     without = min(_held_out_error(terms, costs, half, tolerance) for terms in (deeds, deeds[:, :0]))
-    if _held_out_error(both, costs, half, tolerance) < (1 - TESTS.explained_by_goal) * without:
-        return Judgement(Finding.FROM_GOAL)
-    return apart
+    bent = np.column_stack([smooth, *_bends(distance, unusual, costs - errors)])
+    error = min(_held_out_error(terms, costs, half, tolerance) for terms in (smooth, bent))
+    if error >= (1 - TESTS.explained_by_goal) * without:
+        return apart
+    sure = len(telling) >= TESTS.many_episodes or error < (1 - TESTS.explained_in_few) * without
+    return Judgement(Finding.FROM_GOAL if sure else Finding.UNKNOWN)
 
 
 def fit_sparsely(columns: Array, values: Array, tolerance: float, first: int | None = None) -> Fit:
@@ -175,28 +183,31 @@ def _deeds(store: Store, layout: Layout, chosen: Array) -> list[Array]:
     return [*_sizes(action), *_entries(action), *_sizes(action - earlier), *terms]
 
 
-def _bearings(store: Store, layout: Layout, chosen: Array, unusual: Array) -> list[Array]:
-    """Terms for the way from the achieved goal to the desired one, before and after the step."""
+def _bearings(store: Store, layout: Layout, chosen: Array) -> tuple[list[Array], Array]:
+    """Terms for the way to the desired goal, before and after the step, and the distance after it."""
     rows = store.observations["row"]
     achieved, desired = np.array(layout.achieved_goal), np.array(layout.desired_goal)
     before, after = (store.steps[name][chosen] for name in ("observation", "next_observation"))
     goal = rows[np.ix_(before, desired)].astype(float)
     old, new = (goal - rows[np.ix_(places, achieved)] for places in (before, after))
-    distance = np.linalg.norm(new, axis=1, keepdims=True)
-    knots = np.quantile(distance, TESTS.knots)
-    if unusual.any():
-        knots = np.append(knots, np.quantile(distance[unusual], TESTS.knots))
     progress = [first - second for first, second in zip(_sizes(old), _sizes(new), strict=True)]
-    return [
+    terms = [
+        (goal * (goal - new)).sum(1),
         *_sizes(new),
         *_sizes(rows[np.ix_(after, desired)].astype(float) - rows[np.ix_(after, achieved)]),
         *progress,
         np.sign(progress[0]),
         *_entries(np.abs(new))[:2],
         (np.abs(old) - np.abs(new))[:, : TESTS.most_entries],
-        np.maximum(knots - distance, 0),
-        distance <= knots,
     ]
+    return terms, np.linalg.norm(new, axis=1)
+
+
+def _bends(distance: Array, unusual: Array, fitted: Array) -> list[Array]:
+    """Terms for a cost that bends or jumps at some distance, or whose `fitted` part holds only within it."""
+    knots = np.append(np.quantile(distance, TESTS.knots), np.quantile(distance[unusual], TESTS.knots))
+    margins = knots - distance[:, None]
+    return [np.maximum(margins, 0), margins >= 0, np.where(margins >= 0, fitted[:, None], 0)]
 
 
 def _sizes(vectors: Array) -> list[Array]:

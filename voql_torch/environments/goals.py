@@ -147,6 +147,8 @@ class Goals:
         margin = REVIEWS.surprise * np.ptp(costs)
         verdict.expected_costs = [float(costs.min() - margin), float(costs.max() + margin)]
         advice = "A wrapper that changes rewards or goals needs a compute_reward of its own"
+        if self.function.manner.frozen:
+            advice = "The environment seems to pay only once for each part of a goal: let it pay at each step"
         if finding == Finding.FROM_GOAL:
             self._tell(
                 "shaped",

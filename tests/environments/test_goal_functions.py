@@ -274,6 +274,8 @@ def test_stable_baselines_vectors():
         check_rewards(VOQL(workers, idle(), seed=0).learn(48))
     finally:
         workers.close()
+    partly = vectors.VecNormalize(vectors.DummyVecEnv([Puck]), norm_reward=False, norm_obs_keys=[])
+    check_rewards(copy.deepcopy(VOQL(partly, idle(), seed=0).learn(24)).learn(12))
     normalised = vectors.VecNormalize(vectors.DummyVecEnv([Puck]), norm_reward=False)
     with pytest.warns(UserWarning, match="normalises the goals"):
         VOQL(normalised, idle(), seed=0).learn(24)

@@ -78,11 +78,15 @@ class Goals:
     def __init__(self, compute: Compute, spaces: GoalSpaces) -> None:
         self.function, self.verdict, self.notes = GoalFunction(compute, spaces), Verdict(), Notes()
         self._desired, self._places = spaces.desired, np.array(spaces.desired.places)
+        # No checkpoint holds this, since the cause may be no more than a worker that has gone.
+        self._failed_in_replay = False
 
     @property
     def usable(self) -> bool:
         verdict = self.verdict
-        if verdict.wrong or not verdict.uses_goal or verdict.costs == Finding.FROM_GOAL:
+        if verdict.wrong or self._failed_in_replay:
+            return False
+        if not verdict.uses_goal or verdict.costs == Finding.FROM_GOAL:
             return False
         return verdict.costs == Finding.APART or verdict.costly_steps <= REVIEWS.rare_costs * verdict.steps
 
@@ -98,11 +102,12 @@ class Goals:
         return self.notes.costs(infos)
 
     def __call__(self, achieved: Array, desired: Array, infos: Array) -> Array:
-        if not self.verdict.wrong:
+        if not self._failed_in_replay:
             try:
                 return self.function.many(achieved, desired, self.notes.infos(infos))
             except Exception as error:
-                self.turn_off(f"compute_reward failed for a goal that was reached later, with {error!r}")
+                self._failed_in_replay = True
+                warn_off(f"compute_reward failed for a goal that was reached later, with {error!r}")
         return np.full(len(infos), np.nan)
 
     def check(
@@ -171,7 +176,7 @@ class Goals:
 
     def forget(self) -> None:
         """The notes keep their layout, as the store's column keeps its width."""
-        self.verdict = Verdict()
+        self.verdict, self._failed_in_replay = Verdict(), False
         self.function.forget()
 
     def close(self) -> None:

@@ -31,7 +31,7 @@ def find_reward(envs: Environments) -> Compute | None:
     if members := getattr(base, "envs", None):
         return _of_member(members[0])
     # Asking a worker process for an attribute that it lacks, or an error in it, would shut it down.
-    if not (hasattr(vector, "call") and all(vector.call("has_wrapper_attr", NAME))):
+    if not (hasattr(vector, "call") and all(envs.ask("has_wrapper_attr", NAME))):
         return None
     if hasattr(base, "env_fns"):
         return SpareMember(base.env_fns[0])

@@ -67,7 +67,9 @@ def test_the_cost_of_an_action_needs_no_goal_to_be_reached():
     exact = partial(miss, radius=0)
     steps = relabelled(after_episodes(Tiring(exact), 3))
     assert (steps.paid < -1).all()
-    assert steps.reward == pytest.approx(exact(steps.achieved, steps.desired) - effort(steps.action), abs=1e-4)
+    assert steps.reward == pytest.approx(
+        exact(steps.achieved, steps.desired) - effort(steps.action), abs=1e-4
+    )
 
 
 UNRELATED = {

@@ -48,7 +48,9 @@ class Lottery(gym.Env):
         return observation, self.gap(place, self.goal), False, self.time >= 6, {}
 
     def gap(self, first, second):
-        return -sum(float(np.abs(pick(first, path) - pick(second, path)).sum()) for path, _ in leaves(self.space))
+        return -sum(
+            float(np.abs(pick(first, path) - pick(second, path)).sum()) for path, _ in leaves(self.space)
+        )
 
     def compute_reward(self, achieved, desired, info):
         for goal in (achieved, desired):
@@ -82,7 +84,9 @@ def test_goals_come_back_in_their_own_space(space):
 
 def test_nested_goals_come_in_batches_as_a_vector_nests_them():
     env, seen = Lottery(SPACES[-1]), []
-    env.compute_reward = lambda *arguments: seen.append(arguments[0]) or Lottery.compute_reward(env, *arguments)
+    env.compute_reward = lambda *arguments: (
+        seen.append(arguments[0]) or Lottery.compute_reward(env, *arguments)
+    )
     VOQL(env, idle(), seed=0).learn(18)
     batch = next(goal for goal in seen if goal["tip"].ndim == 2)
     assert gym.vector.utils.batch_space(env.space, len(batch["tip"])).contains(batch)

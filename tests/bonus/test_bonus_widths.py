@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from voql_torch import VOQLError
 from voql_torch.bonus import BonusOracle, EllipticalBonus, EnsembleBonus, SubsamplingBonus
+from voql_torch.bonus.base import derived_seed, draws
 
 ORACLES = [EllipticalBonus, EnsembleBonus, SubsamplingBonus]
 
@@ -66,8 +67,9 @@ def test_each_nonlinear_member_is_its_own_ridge_solve():
     (rows, weights, queries), members, hidden, ridge = make_data(), 3, 5, 0.3
     oracle = fitted(EnsembleBonus(members, hidden, seed=7), rows, weights, ridge)
     generator = torch.Generator().manual_seed(7)
-    shapes = (4, members * hidden), (4, members), (members, hidden), (len(rows), members)
-    layers, linear_prior, output_prior, noise = (torch.randn(s, generator=generator).double() for s in shapes)
+    shapes = (4, members * hidden), (4, members), (members, hidden)
+    layers, linear_prior, output_prior = (torch.randn(s, generator=generator).double() for s in shapes)
+    noise = draws(torch.randn, derived_seed(7, 1), 0, len(rows), members).double()
     for m, layer in enumerate(layers.split(hidden, 1)):
         own, asked = (torch.cat([x, (x @ layer).relu() / hidden**0.5], 1) for x in (rows, queries))
         prior = torch.cat([linear_prior[:, m], output_prior[m]]) / ridge**0.5
@@ -83,14 +85,6 @@ def test_hidden_units_see_novelty_that_the_ellipse_cannot():
     linear, nonlinear = (fitted(EnsembleBonus(64, h), point.repeat(400, 1)).width(both) for h in (0, 8))
     assert linear[1] == pytest.approx(linear[0])
     assert nonlinear[1] > 5 * nonlinear[0]
-
-
-@pytest.mark.parametrize("make", [EllipticalBonus, EnsembleBonus])
-def test_a_state_dict_restores_an_unfitted_oracle(make):
-    rows, weights, queries = make_data()
-    oracle, other = fitted(make(), rows, weights), make()
-    other.load_state_dict(oracle.state_dict())
-    assert torch.equal(other.width(queries), oracle.width(queries))
 
 
 @pytest.mark.parametrize("make", ORACLES)

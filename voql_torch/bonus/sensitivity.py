@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from voql_torch.bonus.protocol import look_up
+from voql_torch.bonus.base import look_up
 from voql_torch.errors import VOQLError
 
 
@@ -71,8 +71,8 @@ class FiniteSensitivity:
         self._distances = points.new_zeros(points.shape[1], points.shape[1], dtype=torch.float64)
 
     def add(self, point: Tensor, weight: float) -> None:
-        self._distances += weight * (point[:, None] - point).double() ** 2
+        self._distances += weight * (point[:, None].double() - point) ** 2
 
     def squared_width(self, points: Tensor) -> Tensor:
-        differences = (points[:, :, None] - points[:, None]).double() ** 2
+        differences = (points[:, :, None].double() - points[:, None]) ** 2
         return (differences / (self._distances.clamp(max=self.cap) + self._ridge)).amax((1, 2))

@@ -188,3 +188,43 @@ def test_an_episode_that_outlasts_a_guessed_horizon_becomes_the_horizon_and_resu
     loaded = VOQL.load(tmp_path / "a", misdeclared(12))
     assert agent.learner.problem.horizon == loaded.learner.problem.horizon == 12
     assert fingerprint(loaded.learn(36)) == fingerprint(agent.learn(36))
+
+
+@pytest.mark.filterwarnings("ignore:the environment reports")
+def test_endings_from_before_a_limit_was_recognised_are_corrected_and_a_goal_at_the_limit_ends():
+    env = Counter()
+    env.max_steps = 4
+    agent = VOQL(env, seed=0)
+    stored = []
+    for cells in ([0, 1, 2, 3, 4], [0, 1, 0, 1, 0], [0, 1, 0, 1, 9], [0, 1, 9]):
+        agent.add_episode(cells, [0] * (len(cells) - 1), [-1] * (len(cells) - 1), True)
+        steps = agent.learner.store.steps
+        stored.append(steps["terminated"][steps["last"]].tolist())
+    assert stored == [[True], [False, False], [False] * 3, [False, False, True, True]]
+
+
+@pytest.mark.filterwarnings("ignore:the environment reports")
+def test_a_loop_that_passes_done_as_terminated_learns_the_cliff():
+    env = gym.make("CliffWalking-v1", max_episode_steps=20)
+    agent = VOQL(env, seed=0)
+    while agent.num_timesteps < 2000:
+        observation, done = env.reset(seed=0)[0], False
+        while not done:
+            observation, reward, *flags, _ = env.step(agent.act(observation))
+            agent.observe(reward, observation, done := any(flags), False)
+    assert evaluate(agent, env, 1).mean == -13
+
+
+@pytest.mark.filterwarnings("error:the environment reports")
+def test_a_pole_that_falls_at_the_same_step_each_time_is_no_time_limit():
+    env, rng, episodes = gym.make("CartPole-v1"), np.random.default_rng(0), []
+    for seed in range(600):
+        rows, fallen = [env.reset(seed=seed)[0]], False
+        while not fallen:
+            row, _, fallen, _, _ = env.step(int(rng.integers(2)))
+            rows.append(row)
+        episodes.append(rows)
+    for length in range(17, 30):
+        for limit in (length, 500):
+            endings = Endings(limit, False)
+            assert all(judged(endings, rows) for rows in episodes if len(rows) == length + 1)

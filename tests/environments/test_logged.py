@@ -1,18 +1,20 @@
 """Logged episodes in each layout, and Minari's datasets."""
 
+import signal
 import sys
 import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from fixtures.command import voql, voql_json
+from fixtures.command import QUICK, checkpoint_of, voql, voql_json
 from gymnasium.spaces import Box, Dict, Discrete, Tuple
 from toy_tasks import Sampler, small
 
 from voql_torch import VOQL, VOQLError, evaluate
 from voql_torch.environments.logged import read_episode
 from voql_torch.environments.view import Environments
+from voql_torch.training.interaction import Interaction
 
 PAIR = Tuple([Discrete(9), Discrete(9)])
 
@@ -75,9 +77,9 @@ def collect(tmp_path, monkeypatch):
     pytest.importorskip("jax")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
 
-    def write(env, episodes):
+    def write(env, episodes, **options):
         with warnings.catch_warnings(action="ignore"):
-            collector = minari.DataCollector(env, record_infos=True)
+            collector = minari.DataCollector(env, record_infos=True, **options)
             for seed, actions in enumerate(episodes):
                 collector.reset(seed=seed)
                 for action in actions:
@@ -139,6 +141,75 @@ def test_the_flag_adds_a_dataset_once(collect, tmp_path, capsys):
     assert len(VOQL.load(run / "checkpoint.safetensors").learner.store.steps) == steps + 10
     (run / "config.toml").write_text((run / "config.toml").read_text().replace("logs-v0", "other-v0"))
     assert voql("resume", run) == 2 and "dataset = 'own/other-v0'" in capsys.readouterr().err
+
+
+def signal_at(monkeypatch, method, call, number):
+    """Sends the signal to this process at the start of that call of one of Interaction's methods."""
+    calls, original = [], getattr(Interaction, method)
+
+    def signalling(self, logged):
+        calls.append(logged)
+        if len(calls) == call:
+            signal.raise_signal(number)
+        return original(self, logged)
+
+    monkeypatch.setattr(Interaction, method, signalling)
+
+
+@pytest.mark.parametrize(("method", "steps"), [("encoded", 0), ("replay", 8)])
+def test_a_run_stops_while_its_dataset_loads_and_resumes_to_the_same_end(
+    method, steps, collect, tmp_path, monkeypatch
+):
+    solved_lake(collect)
+    words = "train", "FrozenLake-v1", "is_slippery=False", "--dataset", "own/logs-v0", "--steps", 20, *QUICK
+    voql_json(*words, "--out", tmp_path / "whole")
+    signal_at(monkeypatch, method, 2, signal.SIGTERM)
+    assert voql(*words, "--out", tmp_path / "run") == 143
+    assert len(VOQL.load(tmp_path / "run/checkpoint.safetensors").learner.store.steps) == steps
+    voql_json("resume", tmp_path / "run", "--quiet")
+    assert checkpoint_of(tmp_path / "run") == checkpoint_of(tmp_path / "whole")
+
+
+def test_after_ctrl_c_the_same_call_adds_the_rest(collect, monkeypatch):
+    dataset, agent = solved_lake(collect), VOQL(lake(), seed=0)
+    signal_at(monkeypatch, "replay", 2, signal.SIGINT)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            agent.add_dataset(dataset)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert len(agent.learner.store.steps) == 8
+    assert len(agent.add_dataset(dataset).learner.store.steps) == 10
+
+
+@pytest.mark.filterwarnings("error:the dataset")
+def test_a_dataset_from_another_environment_is_announced(collect):
+    dataset = solved_lake(collect)
+    alike = gym.make("FrozenLake-v1", is_slippery=False, success_rate=1 / 3, max_episode_steps=9)
+    for env in (alike, gym.make_vec("FrozenLake-v1", 2, is_slippery=False)):
+        VOQL(env, seed=0).add_dataset(dataset)
+    for env in ("FrozenLake-v1", gym.make_vec("FrozenLake-v1", 2)):
+        with pytest.warns(UserWarning, match=r"another environment \(is_slippery=False, not True\)"):
+            VOQL(env, seed=0).add_dataset(dataset)
+
+
+@pytest.mark.parametrize("jpeg", [False, True])
+def test_jpeg_is_announced_for_pictures_and_refused_for_codes(jpeg, collect, recwarn):
+    space = Box(0, 255, (32, 32, 3), np.uint8)
+    dataset = collect(Sampler(space, length=1), [[0]], jpeg_encoding=jpeg)
+    VOQL(Sampler(space), small(), seed=0).add_dataset(dataset)
+    assert any("JPEG" in str(warning.message) for warning in recwarn) == jpeg
+    if jpeg:
+        codes = gym.wrappers.TransformObservation(Sampler(space), lambda picture: picture % 4, space)
+        with pytest.raises(VOQLError, match="jpeg_encoding=False"):
+            VOQL(codes, small(), seed=0).add_dataset(dataset)
+
+
+def test_a_folder_that_holds_no_dataset_is_named_as_one(collect, tmp_path):
+    for given, cause in [(tmp_path / "none-v0", "no such folder"), (str(tmp_path), "no data/metadata.json")]:
+        with pytest.raises(VOQLError, match=cause):
+            VOQL(lake()).add_dataset(given)
 
 
 def test_without_minari_the_extra_is_named(monkeypatch):

@@ -8,6 +8,7 @@ from voql_torch.config import Config
 from voql_torch.data.goals import Hindsight
 from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange, patient_discount, task_length
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Store
 from voql_torch.interface.data import Assumptions
 from voql_torch.spaces.problem import Problem
@@ -28,7 +29,7 @@ class ActionRepeat:
     sample: int = 4096
     """The changes are measured on this many first steps."""
     distinct_share: float = 0.75
-    """It needs this many distinct observations a step. Those that recur are places on a grid, and a repeated
+    """It needs this many distinct states a step. Those that recur are places on a grid, and a repeated
     action could step over one."""
 
 
@@ -102,16 +103,20 @@ def is_table(problem: Problem, store: Store) -> bool:
     return bool((rows[places, columns] == 1).all() and (np.diff(places) > 0).all())
 
 
-def find_action_repeat(config: Config, problem: Problem, store: Store, exact: bool) -> int:
+def find_action_repeat(
+    config: Config, problem: Problem, store: Store, exact: bool, sameness: Sameness = EXACT
+) -> int:
     rule, layout, steps = ACTION_REPEAT, problem.layout, store.steps
     if not problem.pooled:
         return 1
     if config.hold is not None or exact or layout.categories or layout.pictures:
         return config.hold or 1
-    if len(steps) < rule.fewest_steps or len(store.observations) < rule.distinct_share * len(steps):
+    if len(steps) < rule.fewest_steps or len(np.unique(sameness.states(store))) < rule.distinct_share * len(
+        steps
+    ):
         return 1
     before, after = (
-        store.observations["row"][steps[name][: rule.sample]].astype(float)
+        sameness.cleaned(store.observations["row"][steps[name][: rule.sample]]).astype(float)
         for name in ("observation", "next_observation")
     )
     variance = before.var(0)

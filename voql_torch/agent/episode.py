@@ -20,6 +20,8 @@ class Episode:
     q: QFunction
     """The Q-function at its start. It takes up each newer one."""
     state: State
+    key: int
+    """The hash of its state without noise and clutter. See `Sameness`."""
     history: Array
     """The agent's memory of the steps so far."""
     start_values: Array = field(default_factory=lambda: np.zeros(4))
@@ -47,7 +49,7 @@ class Episode:
     random_repeats: int = 0
     """For how many more decisions a random action is repeated."""
     visits: dict[int, Array | None] = field(default_factory=dict)
-    """For the hash of each observation that was acted on, how often each joint action was taken."""
+    """For the `key` of each state that was acted on, how often each joint action was taken."""
     repeated: bool = False
     """Whether it has come back to a pair."""
 

@@ -56,7 +56,7 @@ class Explorer:
         histories = network.remember(
             [episode.situation for episode in episodes],
             [episode.action for episode in episodes],
-            [episode.state.key not in episode.visits for episode in episodes],
+            [episode.key not in episode.visits for episode in episodes],
         )
         for episode, history in zip(episodes, histories, strict=True):
             episode.next_history = history
@@ -98,7 +98,7 @@ class Explorer:
 
     def _joint_action(self, q: QFunction, episode: Episode, scores: Array) -> Code:
         """Greedy, less the penalty for repeats, and ε-greedy with goals."""
-        rng, key = episode.rng, episode.state.key
+        rng, key = episode.rng, episode.key
         if self._has_goals and rng.random() < RANDOMNESS.epsilon:
             return self._random(episode)
         scores = q.penalties.lowered(scores, key, episode.visits.get(key))
@@ -131,7 +131,7 @@ class Explorer:
         """
         state, rng = episode.state, episode.rng
         allowed = state.mask[episode.action or 0] if self.components.joint else state.mask.all()
-        if episode.random_repeats and allowed and state.key not in episode.visits:
+        if episode.random_repeats and allowed and episode.key not in episode.visits:
             episode.random_repeats -= 1
             return True
         episode.random_repeats = 0

@@ -24,7 +24,7 @@ from voql_torch.config import Config
 from voql_torch.data.demonstrations import worth_following
 from voql_torch.data.forgetting import steps_to_keep
 from voql_torch.data.replay import Replay
-from voql_torch.data.store import Array, Store
+from voql_torch.data.store import Array, State, Store
 from voql_torch.errors import warn
 from voql_torch.interface.oracles import Oracles
 from voql_torch.seeding import derive
@@ -101,7 +101,7 @@ class Learner:
 
     def move(self, episode: Episode, row: Array, mask: Array | None) -> None:
         """Sets the episode's state, which is the last successor unless the caller says otherwise."""
-        episode.state = self.store.state_of(row, mask)
+        episode.state, episode.key = self._state_of(row, mask)
 
     def mask(self, episode: Episode) -> Array:
         return episode.state.mask
@@ -217,7 +217,12 @@ class Learner:
         self.tally.episodes += 1
         rng = np.random.default_rng(derive(self.seed, "ties", index))
         no_past = np.zeros(self.store.steps["history"].shape[1], np.float32)
-        return Episode(index, rng, q, self.store.state_of(row, mask), no_past)
+        return Episode(index, rng, q, *self._state_of(row, mask), no_past)
+
+    def _state_of(self, row: Array, mask: Array | None) -> tuple[State, int]:
+        """An observation, and the key that it shares with all others of the same state."""
+        state = self.store.state_of(row, mask)
+        return state, self.planner.sameness.key(state.row, state.key)
 
     def _allow_switch(self, episode: Episode) -> None:
         tally = self.tally
@@ -256,7 +261,7 @@ class Learner:
                 )
             rng = np.random.default_rng(derive(self.seed, "forgetting", planner.plans))
             shown = worth_following(Replay(self.store, size), -math.inf, self.problem.horizon)
-            planner.keep(*steps_to_keep(self.store, self.capacity, shown, rng))
+            planner.keep(*steps_to_keep(self.store, self.capacity, shown, rng, planner.sameness))
             tally.forgotten += size - len(self.store.steps)
         earned = self.deployment.normalised_return(tally)
         planner.update(
@@ -266,14 +271,15 @@ class Learner:
             self.deployment.crown(replace(self.deployment.candidate(old), update=planner.plans - 1))
 
     def _store(self, episode: Episode, outcome: Outcome) -> None:
-        store, before, after = self.store, episode.state, self.store.state_of(outcome.row, outcome.mask)
+        store, before = self.store, episode.state
+        after, next_key = self._state_of(outcome.row, outcome.mask)
         counts = None
         if self.problem.components.joint:
-            if (counts := episode.visits.get(before.key)) is None:
+            if (counts := episode.visits.get(episode.key)) is None:
                 counts = np.zeros(self.problem.actions)
             episode.repeated |= bool(counts[episode.action])
             counts[episode.action] += 1
-        episode.visits[before.key] = counts
+        episode.visits[episode.key] = counts
         size = store.steps["history"].shape[1]
         history = episode.history if episode.next_history is None else episode.next_history
         episode.history = history if len(history) == size else np.zeros(size, np.float32)
@@ -292,7 +298,7 @@ class Learner:
             terminated=outcome.terminated,
             last=outcome.ended,
             sigma=episode.sigma,
-            fresh=after.key not in episode.visits,
+            fresh=next_key not in episode.visits,
             history=episode.history,
             logged=episode.logged,
             weight=1.0,
@@ -301,6 +307,6 @@ class Learner:
         assumed = self.planner.assumptions
         episode.total += outcome.reward
         episode.discounted += assumed.discount ** (episode.level // assumed.action_repeat) * outcome.reward
-        episode.level, episode.state = episode.level + 1, after
+        episode.level, episode.state, episode.key = episode.level + 1, after, next_key
         if outcome.ended:
             self.tally.add(episode.total, episode.trial or not (self.config.trial_every or episode.logged))

@@ -10,16 +10,19 @@ from torch import nn
 from voql_torch.agent.assumptions import find_action_repeat, find_assumptions, is_table
 from voql_torch.agent.handover import Learners, Performance
 from voql_torch.config import Config
+from voql_torch.data.clutter import learn_sameness, sameness_is_due
 from voql_torch.data.goals import GoalReward, Hindsight
 from voql_torch.data.hidden_state import past_matters
 from voql_torch.data.repeats import Penalties
 from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Array, Store
 from voql_torch.deep.model import Model
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.interface.oracles import Oracles
 from voql_torch.interface.q_function import Metrics, QFunction
+from voql_torch.seeding import derive
 from voql_torch.spaces.problem import Problem
 
 
@@ -55,6 +58,7 @@ class _Update:
     counts: _Counts
     assumptions: Assumptions
     learners: Learners
+    sameness: Sameness = EXACT
     hidden_state: bool = False
     """Whether a table was given up because the past matters."""
     result: tuple[QFunction, Metrics] | None = None
@@ -101,6 +105,11 @@ class Planner:
         return self._last.assumptions
 
     @property
+    def sameness(self) -> Sameness:
+        """What counts as the same state."""
+        return self._last.sameness
+
+    @property
     def learners(self) -> Learners:
         return self._last.learners
 
@@ -128,7 +137,7 @@ class Planner:
 
     def replay(self) -> Replay:
         """The steps of the last update."""
-        return self._replay(self.steps_fitted, self.assumptions.action_repeat)
+        return self._replay(self.steps_fitted, self.assumptions.action_repeat, self.sameness)
 
     def data(self) -> Data:
         """What the last update was given."""
@@ -158,6 +167,7 @@ class Planner:
     def update(self, performance: Performance, gradient_steps: int | None = None) -> None:
         """Learns from all the data. `gradient_steps` replaces the number that the new data is due."""
         config, problem, store = self.config, self.problem, self.store
+        evicted = self._outdated is not None
         previous, self._outdated = self._outdated or self.q, None
         size = len(store.steps)
         counts = _Counts(self.plans + 1, size, size - self.steps_fitted, self._last.counts.untested_steps)
@@ -167,7 +177,13 @@ class Planner:
             counts, hidden_state = self._test_for_hidden_state(counts)
         table = table and not hidden_state
         exact = table or problem.function_class == "linear"
-        replay = self._replay(size, find_action_repeat(config, problem, store, exact))
+        sameness = self.sameness
+        if exact or not problem.pooled:
+            sameness = EXACT
+        elif evicted or sameness_is_due(self.steps_fitted, size):
+            rng = np.random.default_rng(derive(self.seed, "clutter", counts.updates))
+            sameness = learn_sameness(Replay(store, size), problem.layout, sameness, rng)
+        replay = self._replay(size, find_action_repeat(config, problem, store, exact, sameness), sameness)
         hindsight = Hindsight(replay, problem.layout, self.goal_reward) if self.goal_reward else None
         assumptions = find_assumptions(config, problem, replay, table, performance.episode, hindsight)
 
@@ -175,7 +191,7 @@ class Planner:
         learners = self.learners.copy()
         q, metrics = learners.update(data, previous, performance, hindsight, hidden_state, gradient_steps)
         self._last = _Update(
-            counts, assumptions, learners, hidden_state, (self._penalised(q, replay), metrics)
+            counts, assumptions, learners, sameness, hidden_state, (self._penalised(q, replay), metrics)
         )
 
     def keep(self, steps: Array, weights: Array) -> None:
@@ -186,13 +202,13 @@ class Planner:
         self.store.steps["weight"][:] = weights
         # Should that update be interrupted, what is left still makes a Q-function.
         self.learners.renumber()
-        self._last = _Update(counts, self.assumptions, self.learners, self._last.hidden_state)
+        self._last = _Update(counts, self.assumptions, self.learners, self.sameness, self._last.hidden_state)
 
     def forget(self) -> None:
         """For a store that has been emptied."""
         self.learners.forget()
         assumptions = replace(self.assumptions, episode=1, novelty_weight=1.0)
-        self._last = _Update(_Counts(self.plans), assumptions, self.learners)
+        self._last = _Update(_Counts(self.plans), assumptions, self.learners, self.sameness)
 
     def lengthen(self, problem: Problem) -> None:
         """Takes up a longer horizon. The depth follows at the next update."""
@@ -202,7 +218,11 @@ class Planner:
 
     def state(self) -> dict[str, Any]:
         last = self._last
-        own = {"counts": list(last.counts), "hidden_state": last.hidden_state}
+        own = {
+            "counts": list(last.counts),
+            "hidden_state": last.hidden_state,
+            "sameness": last.sameness._asdict(),
+        }
         return own | {"assumptions": asdict(last.assumptions)} | last.learners.state()
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -211,7 +231,10 @@ class Planner:
             saved["action_repeat"] = saved.pop("hold")  # Its name in formats 2 and 3.
         assumptions = Assumptions(**saved | {"value_range": ValueRange(**saved["value_range"])})
         self.learners.restore(state)
-        self._last = _Update(_Counts(*state["counts"]), assumptions, self.learners, state["hidden_state"])
+        sameness = Sameness(**state.get("sameness", {}))
+        self._last = _Update(
+            _Counts(*state["counts"]), assumptions, self.learners, sameness, state["hidden_state"]
+        )
 
     def _result(self) -> tuple[QFunction, Metrics]:
         if self._last.result is None:
@@ -221,8 +244,9 @@ class Planner:
             self._last.result = self._penalised(q, data.replay), metrics
         return self._last.result
 
-    def _replay(self, size: int, action_repeat: int) -> Replay:
-        return Replay(self.store, size, action_repeat, self.config.remove_deadline and self.problem.pooled)
+    def _replay(self, size: int, action_repeat: int, sameness: Sameness = EXACT) -> Replay:
+        remove_deadline = self.config.remove_deadline and self.problem.pooled
+        return Replay(self.store, size, action_repeat, remove_deadline, sameness)
 
     def _penalised(self, q: QFunction, replay: Replay) -> QFunction:
         return replace(q, penalties=Penalties.find(replay, self.config.repeat_penalty))

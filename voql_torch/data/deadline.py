@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Array, Store
 
 
@@ -29,7 +30,7 @@ class DecayTest:
 DECAY_TEST = DecayTest()
 
 
-def find_decay(store: Store, size: int) -> float:
+def find_decay(store: Store, size: int, sameness: Sameness = EXACT) -> float:
     """c, if positive rewards are r_0·(1 − c·level) in the store's first `size` steps, and otherwise 0.
 
     The evidence is one and the same transition that gave a smaller reward when it came later. Different
@@ -39,7 +40,7 @@ def find_decay(store: Store, size: int) -> float:
     (rewarded,) = np.nonzero(steps["reward"][:size] > 0)
     if not len(rewarded) or not np.ptp(steps["reward"][rewarded]):
         return 0.0
-    rewarded, kind = _same_transitions(store, rewarded)
+    rewarded, kind = _same_transitions(store, rewarded, sameness)
     reward, level = steps["reward"][rewarded], steps["level"][rewarded].astype(float)
     count = np.bincount(kind)
     mean_reward, mean_level = ((np.bincount(kind, x) / count)[kind] for x in (reward, level))
@@ -56,13 +57,14 @@ def find_decay(store: Store, size: int) -> float:
     return decay if left @ left <= DECAY_TEST.unexplained_share * (change @ change) else 0.0
 
 
-def _same_transitions(store: Store, rewarded: Array) -> tuple[Array, Array]:
+def _same_transitions(store: Store, rewarded: Array, sameness: Sameness) -> tuple[Array, Array]:
     """Some of these steps, and a number that those of one transition share.
 
     Where few transitions recur, each recent one is paired with the one that is most like it.
     """
-    steps = store.steps
-    before, after, action = (steps[name][rewarded] for name in ("observation", "next_observation", "action"))
+    steps, states = store.steps, sameness.states(store)
+    before, after = (states[steps[name][rewarded]] for name in ("observation", "next_observation"))
+    action = steps["action"][rewarded]
     action = action.astype(int) if action.ndim == 1 else np.zeros(len(rewarded), int)
     made = (before.astype(int) * len(store.observations) + after) * (action.max() + 1) + action
     kind = np.unique(made, return_inverse=True)[1]
@@ -70,7 +72,7 @@ def _same_transitions(store: Store, rewarded: Array) -> tuple[Array, Array]:
     if len(rewarded) < latest or kind.max() < DECAY_TEST.recurring_below * len(rewarded):
         return rewarded, kind
     rewarded, before, after, action = (column[-latest:] for column in (rewarded, before, after, action))
-    rows = np.hstack([store.observations["row"][before], store.observations["row"][after]])
+    rows = np.hstack([sameness.cleaned(store.observations["row"][own]) for own in (before, after)])
     rows = (rows - rows.mean(0, float)) / (rows.std(0, float) + 1e-12)
     distances = np.square(rows).sum(1) - 2 * rows @ rows.T
     distances[action[:, None] != action] = np.inf

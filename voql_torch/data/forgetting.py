@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from voql_torch.data.replay import Replay
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Array, Store
 from voql_torch.errors import warn
 
@@ -28,14 +29,14 @@ class Eviction:
     fewest_segments: int = 32
     """Segments are shorter where the buffer would hold fewer than this many."""
     priority_exponent: float = 0.5
-    """A step to an observation that was visited n times is kept in proportion to n to the minus this."""
+    """A step to a state that was visited n times is kept in proportion to n to the minus this."""
 
 
 EVICTION = Eviction()
 
 
 def steps_to_keep(
-    store: Store, capacity: int, demonstrated: Array, rng: np.random.Generator
+    store: Store, capacity: int, demonstrated: Array, rng: np.random.Generator, sameness: Sameness = EXACT
 ) -> tuple[Array, Array]:
     """The steps to keep, in ascending order, and their new weights.
 
@@ -45,7 +46,7 @@ def steps_to_keep(
     Args:
         demonstrated: flags the whole episodes that are worth following, in a `Replay` without action repeat.
     """
-    replay = Replay(store, len(store.steps))
+    replay = Replay(store, len(store.steps), sameness=sameness)
     room = (1 - EVICTION.freed_share) * capacity
     newest = replay.step >= len(replay) - EVICTION.newest_share * capacity
     fair_room = min(room * demonstrated.mean(), room - (newest & ~demonstrated).sum())
@@ -120,7 +121,7 @@ def _draw_segments(
     distinct, segment, sizes = np.unique(numbers[rows], return_inverse=True, return_counts=True)
     rewarded = np.isin(distinct, numbers[replay.rare_rewards])
 
-    visits = np.bincount(replay.next_observation, replay.weight)[replay.next_observation[rows]]
+    visits = np.bincount(replay.next_state, replay.weight)[replay.next_state[rows]]
     priority = np.bincount(segment, replay.weight[rows] / visits**EVICTION.priority_exponent) / sizes
     chance = np.zeros(len(sizes))
     # Where rewarded segments are most of the data, the others could not fill the room.

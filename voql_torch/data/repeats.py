@@ -1,4 +1,4 @@
-"""Which repeats of an (observation, action) within an episode are of no use.
+"""Which repeats of a (state, action) within an episode are of no use.
 
 Under approximation or a partial view, a policy can repeat one useless action to the time limit, so each
 repeat lowers the action's value. That must not drive the agent from a repeat that the task calls for.
@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from voql_torch.data.replay import Replay
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Array
 
 
@@ -31,29 +32,32 @@ class Penalties:
 
     usual: float = 0.0
     exceptions: dict[int, Array] = field(default_factory=dict)
-    """By the observation's hash, with an entry for each action."""
+    """By the state's key, with an entry for each action."""
+    sameness: Sameness = EXACT
+    """Gives an observation that key."""
 
     @staticmethod
     def find(replay: Replay, size: float) -> "Penalties":
         if not size or replay.action.ndim > 1 or (rows := useful_repeats(replay)) is None:
-            return Penalties()
+            return Penalties(sameness=replay.sameness)
         rows = rows[np.unique(replay.pairs[rows], return_index=True)[1]]
-        keys = replay.store.observations["key"][replay.observation[rows]]
+        stored, states = replay.store.observations, replay.state[rows]
+        keys = replay.sameness.keys(stored["row"][states], stored["key"][states])
         actions = replay.store.masks["allowed"].shape[1]
         exceptions: dict[int, Array] = {}
         for key, action in zip(keys.tolist(), replay.action[rows].tolist(), strict=True):
             exceptions.setdefault(key, np.full(actions, size))[action] = 0
-        return Penalties(size, exceptions)
+        return Penalties(size, exceptions, replay.sameness)
 
     def lowered(self, values: Array, key: int, repeats: Array | None) -> Array:
-        """The values at an observation, where each action has been taken this often in the episode."""
+        """The values in a state, where each action has been taken this often in the episode."""
         if repeats is None or not self.usual:
             return values
         return values - self.exceptions.get(key, self.usual) * repeats
 
 
 def useful_repeats(replay: Replay) -> Array | None:
-    """The rows whose observation and action are exempt from the penalty, or None if all are.
+    """The rows whose state and action are exempt from the penalty, or None if all are.
 
     A pair is exempt once a loop through it has earned more than the lowest reward would, or once repeating it
     has led somewhere else in one of the best episodes. All are if many repeats did either.
@@ -63,7 +67,7 @@ def useful_repeats(replay: Replay) -> Array | None:
     earlier, later = order[:-1][again], order[1:][again]
     above = np.cumsum(np.append(0, replay.raw_reward - replay.length * _lowest_reward(replay)))
     rewarded = above[later] - above[earlier] > 1e-9 * above[-1]
-    differed = replay.next_observation[earlier] != replay.next_observation[later]
+    differed = replay.next_state[earlier] != replay.next_state[later]
     differed |= replay.raw_reward[later] > replay.raw_reward[earlier]
     if (rewarded | differed).sum() > EXEMPTION.useful_share * len(later):
         return None

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from voql_torch.data.deadline import find_decay
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.data.store import Array, Store
 
 
@@ -27,7 +28,7 @@ class Sampling:
     half_corrected_at: int = 500
     """With this many rare rewards, the importance weights that undo their oversampling have exponent ½."""
     priority_exponent: float = 0.5
-    """An observation that was visited n times is replayed in proportion to n to the minus this."""
+    """A state that was visited n times is replayed in proportion to n to the minus this."""
 
 
 SAMPLING = Sampling()
@@ -57,13 +58,19 @@ class Replay:
         step: the store's index of each decision's last step, which holds what followed it.
         before: that of the step before the decision, or −1.
         goes_on: whether the next row is the same episode's next decision.
+        state, next_state: for `observation` and `next_observation`, the store's first one of the same state.
         raw_reward: the reward as the environment gave it.
         decay: the share of their first value that positive rewards lose with each level.
         reward: the reward with that decay undone.
     """
 
     def __init__(
-        self, store: Store, size: int, action_repeat: int = 1, remove_deadline: bool = False
+        self,
+        store: Store,
+        size: int,
+        action_repeat: int = 1,
+        remove_deadline: bool = False,
+        sameness: Sameness = EXACT,
     ) -> None:
         self.store, self.action_repeat, steps = store, action_repeat, store.steps
         self.order = order = np.argsort(steps["episode"][:size], kind="stable")
@@ -78,7 +85,7 @@ class Replay:
         self.start = np.flatnonzero(~repeated)
         self.length = np.diff(self.start, append=size)
 
-        self.decay = find_decay(store, size) if remove_deadline else 0.0
+        self.decay = find_decay(store, size, sameness) if remove_deadline else 0.0
         self.raw_reward = self.reward = np.add.reduceat(reward, self.start)
         if self.decay:
             worth = np.where(reward > 0, 1 - self.decay * level, 1)
@@ -96,6 +103,8 @@ class Replay:
         self.fresh, self.logged, self.weight = (
             steps[name][self.step] for name in ("fresh", "logged", "weight")
         )
+        self.sameness, states = sameness, sameness.states(store)
+        self.state, self.next_state = states[self.observation], states[self.next_observation]
         self.goes_on = np.zeros(len(first), bool)
         self.goes_on[:-1] = self.before[1:] == self.step[:-1]
 
@@ -126,11 +135,11 @@ class Replay:
 
     @cached_property
     def pairs(self) -> Array:
-        """A number for each row, which rows with the same observation and action share."""
+        """A number for each row, which rows with the same state and action share."""
         action = self.action
         if action.ndim > 1:
             action = np.unique(action @ np.sqrt(np.arange(action.shape[1]) + np.pi), return_inverse=True)[1]
-        names = self.observation.astype(int) * (action.max(initial=0) + 1) + action
+        names = self.state * (action.max(initial=0) + 1) + action
         return np.unique(names, return_inverse=True)[1]
 
     @cached_property
@@ -152,18 +161,18 @@ class Replay:
 
     @cached_property
     def surprises(self) -> float:
-        """How much rewards differ after one observation and action: a sum of squares, in reward ranges."""
+        """How much rewards differ after one state and action: a sum of squares, in reward ranges."""
         rewards = self.reward / self.length
         rewards = rewards / (np.ptp(rewards) or 1)
         means = np.bincount(self.pairs, rewards) / np.bincount(self.pairs)
         return float(np.square(rewards - means[self.pairs]).sum())
 
     def priorities(self, kinds: Array | None = None) -> Array:
-        """The cumulative priority of the rows, by which rare observations are replayed more.
+        """The cumulative priority of the rows, by which rare states are replayed more.
 
-        `kinds` numbers what counts as the same observation.
+        `kinds` numbers the rows in place of their states.
         """
-        kinds = self.observation if kinds is None else kinds
+        kinds = self.state if kinds is None else kinds
         return np.cumsum(self.length / np.bincount(kinds)[kinds] ** SAMPLING.priority_exponent)
 
     def sequences(

@@ -147,11 +147,11 @@ def task_length(replay: Replay) -> float:
     lengths = []
     for best in chosen:
         rows = slice(episodes.first[best], episodes.last[best] + 1)
-        path, own = replay.observation[rows].tolist(), rates[rows]
+        path, own = replay.state[rows].tolist(), rates[rows]
         scale = own if np.ptp(own) else rates
         high = (1 - rule.high_reward) * scale.min() + rule.high_reward * scale.max()
         waits = np.where(own <= high, replay.length[rows], 0).tolist()
-        last_visit = {observation: i for i, observation in enumerate(path)}
+        last_visit = {state: i for i, state in enumerate(path)}
         position = length = 0
         while position < len(path):
             position = last_visit[path[position]] + 1
@@ -193,10 +193,10 @@ def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
 
 
 def _alike(replay: Replay, some: Array, others: Array) -> Array:
-    """For each of some rows and each of the others, whether their observations are alike."""
+    """For each of some rows and each of the others, whether their states are alike."""
     rows = replay.store.observations["row"]
     spread = rows[:: 1 + len(rows) // PATIENCE.spread_sample].astype(np.float32).std(0) + 1e-12
-    left, right = (rows[replay.observation[first]] / spread for first in (some, others))
+    left, right = (replay.sameness.cleaned(rows[replay.state[first]]) / spread for first in (some, others))
     # Two standardised observations that are drawn at random have a mean squared difference of 2.
     return np.array([np.square(right - row).mean(1) <= 2 * PATIENCE.alike**2 for row in left])
 

@@ -1,4 +1,4 @@
-"""How new an observation is: the oracle's width there over its mean on the data, squared."""
+"""How new a state is: the oracle's width there over its mean on the data, squared."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ class Novelty:
         self, features: NeuralFeatures, replay: Replay, oracles: Oracles, rng: np.random.Generator
     ) -> None:
         self.features, self.rows = features.clone(), replay.store.observations["row"]
-        seen = replay.next_observation
+        self.sameness, seen = replay.sameness, replay.next_state
         if len(seen) > NOVELTY_FIT.most_decisions:
             seen = rng.choice(seen, NOVELTY_FIT.most_decisions)
         distinct, counts = np.unique(seen, return_counts=True)
@@ -48,13 +48,15 @@ class Novelty:
         self._mean = max(float(self._known[seen].mean()), 1e-12)
 
     def __call__(self, observations: Array) -> Array:
-        """By their indices in the store."""
+        """Of the states that these observations of the store stand for, as in `Replay.next_state`."""
         if len(new := np.unique(observations[np.isnan(self._known[observations])])):
             self._known[new] = ask(self._oracle, self._features(new)).cpu().numpy()
         return (self._known[observations] / self._mean) ** 2
 
     def _rows(self, observations: Array) -> Tensor:
-        return torch.as_tensor(self.rows[observations], device=self.features.sketch.centre.device)
+        return torch.as_tensor(
+            self.sameness.cleaned(self.rows[observations]), device=self.features.sketch.centre.device
+        )
 
     def _features(self, observations: Array) -> Tensor:
         rows, layout = self._rows(observations), self.features.inputs.layout

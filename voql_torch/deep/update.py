@@ -182,7 +182,7 @@ def train(
         batch = sample(source, -(-size // SAMPLING.sequence_length), rng)
         batch = relabel(batch, source, rng)
         outputs = run_network(model, batch)
-        targets = build_targets(model, batch, outputs, data, config.trace, novelty(batch.next_observation))
+        targets = build_targets(model, batch, outputs, data, config.trace, novelty(batch.next_state))
         weights = loss_weights(batch, outputs.estimates, targets, data, config)
         examples = Examples.of(model, batch, outputs, targets, weights)
 
@@ -230,8 +230,8 @@ class Batch:
     """The next state's place among the `observations`."""
     follows: Array
     """Whether the next decision of the sequence goes on from that state."""
-    next_observation: Array
-    """The next state's index in the store."""
+    next_state: Array
+    """As in `Replay`."""
     action: Array
     reward: Array
     terminated: Array
@@ -276,7 +276,7 @@ def sample(source: Source, count: int, rng: np.random.Generator) -> Batch:
         histories=histories,
         successor=successor,
         follows=follows,
-        next_observation=replay.next_observation[flat],
+        next_state=replay.next_state[flat],
         action=replay.action[flat],
         reward=replay.reward[flat],
         terminated=replay.terminated[flat],

@@ -33,6 +33,8 @@ def status(learner: Learner) -> Status:
             "discount": assumed.discount ** (1 / assumed.action_repeat),
             "shortfall": assumed.novelty_weight,
             "reward_decay": assumed.decay,
+            "ignored_inputs": len(planner.sameness.ignored),
+            "denoised_inputs": len(planner.sameness.inputs) - len(planner.sameness.ignored),
             "hindsight_goals": planner.goal_reward is not None,
             "deployed": planner.plans if champion is None else champion.update,
         },

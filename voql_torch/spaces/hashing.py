@@ -32,6 +32,12 @@ def key_of(row: Any) -> int:
     return int(row_hash(bits, _positions(len(row))))
 
 
+def partial_keys(entries: Any, places: Any) -> Any:
+    """What the entries at these places of numpy rows add to the rows' hashes: (n, c), (c,) -> (n,)."""
+    bits = entries.view(np.int32) if entries.dtype == np.float32 else entries
+    return row_hash(bits.astype(np.int64), places + 1)
+
+
 @cache
 def _positions(length: int) -> Any:
     return np.arange(1, length + 1, dtype=np.int64)

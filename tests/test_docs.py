@@ -73,7 +73,7 @@ def members(kind):
 
 
 def test_the_settings_for_users_are_those_of_the_help():
-    assert first_cells(section("configuration.md", "The ten that you may need")) == list(USER_SETTINGS)
+    assert first_cells(section("configuration.md", "The few that you may need")) == list(USER_SETTINGS)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -13,8 +13,25 @@ pytestmark = pytest.mark.filterwarnings("ignore:the replay buffer is full")
 def test_only_the_learner_that_will_run_is_charged():
     env = Sampler(Box(-1, 1, (2,)), Discrete(3000))
     assert VOQL(env, Config(trust=1, memory_limit_gb=2)).learner.capacity == Config().buffer_steps
-    with pytest.raises(VOQLError, match="3,000 actions"):
+    with pytest.raises(VOQLError, match=r"3,000 actions.*set trust=1"):
         VOQL(env, Config(trust=0, memory_limit_gb=2))
+    with pytest.raises(VOQLError, match="take fewer actions"):
+        VOQL(env, Config(memory_limit_gb=0.5))
+
+
+def test_thousands_of_actions_fit_by_default():
+    agent = VOQL(Sampler(Box(-1, 1, (2,)), Discrete(3000)), Config(memory_limit_gb=2))
+    assert agent.learner.capacity == Config().buffer_steps
+
+
+def test_with_many_actions_the_default_is_the_deep_learner_unless_trust_says_otherwise():
+    def learnt(actions, **settings):
+        env = Sampler(Box(-1, 1, (2,)), Discrete(actions))
+        return VOQL(env, Config(trunk_steps=1, **settings), seed=0).learn(12).learner.planner.learners
+
+    assert learnt(120).handed_over
+    assert not learnt(120, trust=0, fourier_features=8).handed_over
+    assert not learnt(8).handed_over
 
 
 @pytest.mark.parametrize("varied", [False, True])

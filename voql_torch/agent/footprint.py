@@ -1,7 +1,7 @@
 """How many steps the replay buffer can hold, and an early refusal of a run that would not fit in memory."""
 
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,12 +77,14 @@ class Footprint:
     def check(self) -> None:
         """Raises VOQLError if too few steps would fit to learn from."""
         config, problem = self.config, self.problem
-        needed = estimate_bytes(config, problem, min(SIZES.useful_buffer, config.buffer_steps))
-        if needed > self.limit:
+        steps = min(SIZES.useful_buffer, config.buffer_steps)
+        if (needed := estimate_bytes(config, problem, steps)) > self.limit:
+            deep_fits = estimate_bytes(replace(config, trust=1.0), problem, steps) <= self.limit
+            way_out = "set trust=1" if deep_fits else "take fewer actions, features or ensemble members"
             raise VOQLError(
                 f"{problem.actions:,} actions and a horizon of {problem.horizon:,} need an estimated "
                 f"{needed / 1e9:,.1f} GB of memory, above the limit of {self.limit / 1e9:,.1f} GB: "
-                "take fewer actions, features or ensemble members, or raise memory_limit_gb"
+                f"{way_out}, or raise memory_limit_gb"
             )
 
     def capacity(self, masks: int = 1) -> int:

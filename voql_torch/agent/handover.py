@@ -42,6 +42,9 @@ class Handover:
     policies must then win several matches in a row to take over."""
     trust: float = 0.5
     """From this `Config.trust` on, the deep learner leads throughout. Below it, LSVI does."""
+    many_actions: int = 100
+    """From this many actions on, the deep learner leads throughout by default. LSVI solves a regression for
+    each action, which by then costs more than all the rest of an update."""
 
 
 @dataclass(frozen=True)
@@ -191,7 +194,9 @@ def fixed_choice(config: Config, problem: Problem) -> bool | None:
         return True
     if config.trust is not None:
         return config.trust >= HANDOVER.trust
-    return True if problem.layout.desired_goal else None
+    if problem.layout.desired_goal or problem.actions >= HANDOVER.many_actions:
+        return True
+    return None
 
 
 def deep_is_ready(replay: Replay) -> bool:

@@ -9,13 +9,13 @@ from voql_torch.bonus import EllipticalBonus
 
 env = gym.make("voql/DeepSea-v0", size=6)
 states, actions = env.observation_space.n, env.action_space.n
-# Any features will do, such as your network's last layer: (pairs, d).
-features = one_hot(torch.arange(states * actions)).float()
+# Any features will do, such as your network's last layer: (states, actions, d).
+features = one_hot(torch.arange(states * actions)).float().view(states, actions, -1)
 
-q, visits, bonus = torch.zeros(states, actions), torch.zeros(states, actions), EllipticalBonus()
+q, bonus = torch.zeros(states, actions), EllipticalBonus()
+bonus.fit(features[0, :0])  # No samples yet: the prior.
 for episode in range(150):
-    bonus.fit(features, weights=visits.flatten())
-    intrinsic = bonus.width(features).square().view(states, actions)
+    intrinsic = bonus.width(features).square()
 
     (state, _), done, steps = env.reset(seed=episode), False, []
     while not done:
@@ -24,7 +24,7 @@ for episode in range(150):
         steps.append((state, action, reward, successor, terminated))
         state, done = successor, terminated or truncated
     for state, action, reward, successor, terminated in reversed(steps):
-        visits[state, action] += 1
+        bonus.update(features[state, action][None])
         q[state, action] = reward + (0 if terminated else (q[successor] + intrinsic[successor]).max())
 
 last_return = sum(step[2] for step in steps)

@@ -16,7 +16,14 @@ from voql_torch.training.evaluation import Evaluation
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ["voql_torch", "voql_torch.bonus", "voql_torch.core", "voql_torch.logs", "voql_envs"]
+PUBLIC = [
+    "voql_torch",
+    "voql_torch.bonus",
+    "voql_torch.core",
+    "voql_torch.logs",
+    "voql_torch.wrappers",
+    "voql_envs",
+]
 
 
 def snippets(page):

@@ -12,6 +12,7 @@ CHECKS = {
     "intrinsic_reward": lambda made: made["last_return"] > 0.9,
     "own_loop": lambda made: made["result"].mean == 1,
     "sb3_evaluate_policy": lambda made: made["mean"] > 0.9,
+    "sb3_ppo_bonus": lambda made: made["plain"] < 0.1 and made["with_bonus"] > 0.9,
     "warm_start": lambda made: made["result"].mean == 1,
 }
 
@@ -21,4 +22,5 @@ def test_an_example_does_what_it_says(name, tmp_path, monkeypatch):
     if name.startswith("sb3"):
         pytest.importorskip("stable_baselines3")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name])
     assert CHECKS[name](runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__"))

@@ -13,7 +13,7 @@ PACKAGE = ROOT / "voql_torch"
 FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
 LAYERS = (
     "core bonus spaces data features interface deep lsvi agent legacy "
-    "environments export logs measures training runs plots cli"
+    "wrappers environments export logs measures training runs plots cli"
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""
 ENTRY_POINTS = {"__init__.py", "__main__.py"}

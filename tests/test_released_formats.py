@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 import torch
 from fixtures.format_tasks import TASKS, played
 
-from voql_torch import VOQL
+from voql_torch import VOQL, legacy
 from voql_torch.cli import main
 
 FORMATS = Path(__file__).parent / "fixtures/formats"
@@ -62,3 +63,12 @@ def test_a_run_folder_evaluates_and_resumes(folder, tmp_path, capsys):
     assert main(["evaluate", str(run), "--episodes", "2", "--json"]) == 0
     assert main(["resume", str(run), "--steps", "30", "--quiet"]) == 0
     assert VOQL.load(run / "checkpoint.safetensors").num_timesteps >= before + 30
+
+
+def test_the_frozen_networks_import_nothing_of_the_live_one():
+    for path in Path(legacy.__file__).parent.glob("*.py"):
+        if path.name != "migration.py":
+            imported = re.findall(
+                r"voql_torch\.((?:features|deep|agent)\S*)", path.read_text(encoding="utf-8")
+            )
+            assert set(imported) <= {"features.base", "features.table"}, path.name

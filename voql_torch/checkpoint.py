@@ -15,7 +15,7 @@ from torch import Tensor
 from voql_torch.errors import VOQLError
 from voql_torch.files import write_atomically
 
-VERSION = 3
+VERSION = 4
 _HEADER = "voql"
 _DTYPES = {
     torch.bool: "BOOL",

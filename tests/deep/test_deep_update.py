@@ -14,8 +14,8 @@ from voql_torch.data.returns import ValueRange
 from voql_torch.deep import update
 from voql_torch.deep.optimiser import ADAM, Optimiser
 from voql_torch.deep.update import lambda_returns
-from voql_torch.features.action_values import TERMS
-from voql_torch.features.trunks import OUTPUT_SCALE, Output
+from voql_torch.features.architecture import ARCHITECTURE
+from voql_torch.features.trunks import Output
 
 
 def test_lambda_returns_match_a_loop():
@@ -46,7 +46,7 @@ def targets_of(env, outputs, actions, mask, units):
     data = replace(planner.data(), replay=Replay(agent.learner.store, 2), assumptions=assumptions)
     with torch.no_grad():
         model.features.trunk.readout.zero_()
-        model.features.trunk.readout_bias.copy_(torch.tensor(outputs).flatten() / OUTPUT_SCALE)
+        model.features.trunk.readout_bias.copy_(torch.tensor(outputs).flatten() / ARCHITECTURE.output_scale)
     batch = update.sample(source_of(data), 1, np.random.default_rng(0))
     targets = update.build_targets(
         model, batch, update.run_network(model, batch), data, trace=0.0, novelty=3.0
@@ -68,7 +68,7 @@ def test_masks_hold_in_the_trunks_targets(mask, value, novelty):
 @pytest.mark.parametrize(("mask", "value"), [([1] * 9, 0.5 + 0.3 / 4), ([1, 0] + [1] * 7, 0.5 - 0.3 / 4)])
 def test_each_components_mask_holds_in_the_trunks_targets(mask, value):
     env = toy_tasks.Sampler(actions=Tuple([MultiDiscrete([2, 3, 4]), Box(0, 1)]))
-    outputs = np.zeros((3, 1 + 9 + TERMS), np.float32)
+    outputs = np.zeros((3, 1 + 9 + ARCHITECTURE.terms), np.float32)
     outputs[Output.VALUE, :3] = 0.5, -0.3, 0.3
     targets = targets_of(env, outputs, [([0, 0, 0], [0.5])] * 2, mask, ValueRange(1, 0, 1))
     assert targets[0, Output.VALUE] == pytest.approx(0.25 + 0.5 * value)

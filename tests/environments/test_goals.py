@@ -83,7 +83,7 @@ def check_relabelling(agent, env):
     replay, steps = Replay(learner.store, len(learner.store.steps)), learner.store.steps
     hindsight = Hindsight(replay, learner.problem.layout, learner.planner.goal_reward)
     rng = np.random.default_rng(0)
-    blocks = replay.blocks(12, 1, replay.priorities(), rng)[0]
+    blocks = replay.sequences(12, 1, replay.priorities(), rng)[0]
     changed, goals, rewards, terminated = hindsight.relabel(blocks, np.zeros(12, bool), rng)
     rows, reached = blocks.ravel(), hindsight.achieved[replay.next_observation]
     assert changed.mean() > 0 and (rewards[~changed] == replay.reward[rows[~changed]]).all()
@@ -114,7 +114,7 @@ def test_an_episode_that_never_moved_its_achieved_goal_keeps_its_own():
     learner, rng = agent.learner, np.random.default_rng(0)
     replay = Replay(learner.store, len(learner.store.steps))
     hindsight = Hindsight(replay, learner.problem.layout, learner.planner.goal_reward)
-    blocks = replay.blocks(40, 1, replay.priorities(), rng)[0]
+    blocks = replay.sequences(40, 1, replay.priorities(), rng)[0]
     changed, logged = (
         hindsight.relabel(blocks, np.zeros(40, bool), rng).changed,
         replay.logged[blocks.ravel()],

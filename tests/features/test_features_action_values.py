@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from voql_torch.features.action_values import TERMS, ActionValues
+from voql_torch.features.action_values import ActionValues
+from voql_torch.features.architecture import ARCHITECTURE
 from voql_torch.spaces.components import POINTS, Components
 
 KINDS = [Components((5,)), Components((2, 4, 3)), Components((), 2), Components((3, 40), 1)]
@@ -29,7 +30,7 @@ def test_the_basis_gives_the_mean_of_the_components_values_at_every_joint_action
 def test_a_real_components_advantage_is_a_chebyshev_series_with_a_mean_of_zero():
     values, points = ActionValues(Components((), 1)), np.linspace(-1, 1, 101)
     state, *terms = drawn(values).tolist()
-    series = np.polynomial.Chebyshev([0, *(terms / np.arange(1, TERMS + 1))])
+    series = np.polynomial.Chebyshev([0, *(terms / np.arange(1, ARCHITECTURE.terms + 1))])
     expected = state + series(points) - series.integ(lbnd=-1)(1) / 2
     np.testing.assert_allclose(values.basis(torch.tensor(points)) @ drawn(values), expected, atol=1e-4)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from voql_torch.agent.episode import Episode
-from voql_torch.agent.numpy_twin import acting_twin
 from voql_torch.config import Config
 from voql_torch.core.heads import Head
 from voql_torch.core.switching import should_switch
@@ -44,16 +43,13 @@ class Explorer:
 
     def act(self, q: QFunction, episodes: Sequence[Episode]) -> None:
         """Sets each episode's action, unless it is logged or a trial, and its memory after that."""
-        network = acting_twin(q, len(episodes)) or q
         deciding = [episode for episode in episodes if self._decides(q, episode)]
         if deciding:
             situations = [episode.situation for episode in deciding]
-            for episode, situation, values in zip(
-                deciding, situations, network.values(situations), strict=True
-            ):
+            for episode, situation, values in zip(deciding, situations, q.values(situations), strict=True):
                 self._choose(q, episode, values)
                 episode.sigma = q.sigma_on_arrival(situation, episode.action, episode.index + 1)
-        histories = network.remember(
+        histories = q.remember(
             [episode.situation for episode in episodes],
             [episode.action for episode in episodes],
             [episode.key not in episode.visits for episode in episodes],

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from voql_torch.agent.numpy_twin import twin_of
 from voql_torch.agent.policy import Policy
 from voql_torch.data.store import Array, State
-from voql_torch.interface.q_function import head_of
 from voql_torch.spaces.actions import Code
 
 MOST_COUNTED = 4096
@@ -31,7 +29,7 @@ class Progress(NamedTuple):
     """Each component's last choice, and the mask that it was made under."""
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def play(
     policy: Policy,
     episodes: Sequence[Progress],
@@ -44,17 +42,12 @@ def play(
     pasts = [
         no_past if e.history is None or e.history.shape != no_past.shape else e.history for e in episodes
     ]
-    if twin := twin_of(policy, len(states)):
-        vectors, hold = [twin.vector(state.row) for state in states], int(policy.hold)
-        heads = (head_of(episode.level, policy.horizon, hold, len(twin.weight)) for episode in episodes)
-        values = [own[0] for own in map(twin.values, (s.row for s in states), vectors, pasts, heads)]
-        penalties = [twin.penalties.get(state.key, twin.penalty) for state in states]
-    else:
-        arrays = [state.row for state in states], [episode.level for episode in episodes], pasts
-        rows, levels, history = (torch.as_tensor(np.array(a), device=policy.span.device) for a in arrays)
-        values, penalties = (
-            list(part.cpu().numpy()) for part in policy.values_and_penalties(rows, levels, history)
-        )
+    device = policy.span.device
+    arrays = [state.row for state in states], [episode.level for episode in episodes], pasts
+    rows, levels, carry = (torch.from_numpy(np.array(array)).to(device) for array in arrays)
+    inputs, places = policy.features.prepare(rows), policy.index.find_known(rows, [s.key for s in states])
+    values = policy.values(inputs, places, levels, carry).cpu().numpy()
+    penalties = policy.penalty.index_select(0, places).cpu().numpy()
 
     choices, counted, new = [], [], []
     for episode, state, value, penalty in zip(episodes, states, values, penalties, strict=True):
@@ -73,13 +66,12 @@ def play(
         if len(repeats) >= MOST_COUNTED:
             del counted[-1][next(iter(repeats))]  # Each step copies the counts, so they must not grow on.
 
-    if twin:
-        codes = list(map(twin.code, choices))
-        pasts = list(map(twin.remember, pasts, (state.row for state in states), vectors, codes, new))
+    chosen = torch.from_numpy(np.array(choices)).to(device)
+    if policy.components.joint:
+        codes: list[Code] = [int(choice[0]) for choice in choices]
     else:
-        chosen, flags = (torch.as_tensor(np.array(a), device=rows.device) for a in (choices, new))
-        found = policy.codes_of(chosen).cpu()
-        codes = found.tolist() if policy.components.joint else list(found.numpy())
-        pasts = list(policy.remember_choices(history, rows, chosen, flags).cpu().numpy())
+        codes = list(policy.codes_of(chosen).cpu().numpy())
+    if len(no_past):
+        pasts = list(policy.next_carry(inputs, carry, chosen, torch.tensor(new, device=device)).cpu().numpy())
     levels_after, masks = (episode.level + 1 for episode in episodes), (state.mask for state in states)
     return codes, list(map(Progress, levels_after, counted, pasts, choices, masks))

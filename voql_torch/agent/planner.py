@@ -226,9 +226,7 @@ class Planner:
         return own | {"assumptions": asdict(last.assumptions)} | last.learners.state()
 
     def restore(self, state: dict[str, Any]) -> None:
-        saved = {name: value for name, value in state["assumptions"].items() if name != "from_trunk"}
-        if "hold" in saved:
-            saved["action_repeat"] = saved.pop("hold")  # Its name in formats 2 and 3.
+        saved = state["assumptions"]
         assumptions = Assumptions(**saved | {"value_range": ValueRange(**saved["value_range"])})
         self.learners.restore(state)
         sameness = Sameness(**state.get("sameness", {}))

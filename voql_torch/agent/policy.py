@@ -1,13 +1,16 @@
 """The deployed policy."""
 
+from typing import Any
+
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.core.heads import Heads
 from voql_torch.errors import VOQLError
-from voql_torch.features.neural import NeuralFeatures, by_action
+from voql_torch.features.action_values import choice_codes
+from voql_torch.features.base import Features
 from voql_torch.features.table import TableIndex
 from voql_torch.interface.q_function import GreedyHead
 from voql_torch.spaces.problem import Problem
@@ -15,6 +18,9 @@ from voql_torch.spaces.problem import Problem
 
 class Policy(Fitted):
     """The greedy head with its features: a frozen copy, which `torch.export` accepts.
+
+    A step is `features.prepare`, then `values`, a choice, and `next_carry`. Trials, `predict`, `act` and the
+    ONNX file all take it.
 
     Buffers:
         span, offset: what turns the head's values into the environment's units.
@@ -31,9 +37,10 @@ class Policy(Fitted):
     numbers: Tensor | None
     places: Tensor
     grid: Tensor | None
+    codes: Tensor
 
     def __init__(
-        self, problem: Problem, features: nn.Module, index: TableIndex, head: Heads, own: dict[str, Tensor]
+        self, problem: Problem, features: Features, index: TableIndex, head: Heads, own: dict[str, Tensor]
     ) -> None:
         super().__init__()
         self.features, self.index, self.head = features, index, head
@@ -51,6 +58,7 @@ class Policy(Fitted):
             ("grid", meanings.grid),
         ):
             self.register_buffer(name, None if array is None else torch.as_tensor(array), persistent=False)
+        self.register_buffer("codes", choice_codes(problem.components), persistent=False)
 
     @staticmethod
     def of(greedy: GreedyHead, problem: Problem, held: int) -> "Policy":
@@ -72,7 +80,7 @@ class Policy(Fitted):
     @property
     def history_size(self) -> int:
         """The length of a history. It is 0 if the policy has no memory."""
-        return self.features.history.size if isinstance(self.features, NeuralFeatures) else 0
+        return self.features.carry_size
 
     def forward(self, rows: Tensor, levels: Tensor, history: Tensor | None = None) -> Tensor:
         """The value of each joint action in the environment's units: (n, row length), (n,) -> (n, A).
@@ -82,7 +90,7 @@ class Policy(Fitted):
         Args:
             history: (n, `history_size`), from `remember`. None, or zeros, stand for no past.
         """
-        values = self.values_and_penalties(rows, levels, history)[0]
+        values = self.values(self.features.prepare(rows), self.index(rows), levels, history)
         if not self.components.joint:
             parts, choices = self.components.shape
             values = values[:, self._grid() + choices * torch.arange(parts, device=rows.device)].mean(2)
@@ -98,7 +106,7 @@ class Policy(Fitted):
             new: (n,) flags, true where this is the observation's first occurrence in its episode.
         """
         choices = actions[:, None] if self.components.joint else self._grid()[actions]
-        return self.remember_choices(history, rows, choices, new)
+        return self.next_carry(self.features.prepare(rows), history, choices, new)
 
     def act(
         self, rows: Tensor, levels: Tensor, history: Tensor | None = None, new: Tensor | None = None
@@ -110,10 +118,11 @@ class Policy(Fitted):
         """
         if history is None:
             history = torch.zeros(rows.shape[0], self.history_size, device=rows.device)
-        values = self.values_and_penalties(rows, levels, history)[0]
+        inputs = self.features.prepare(rows)
+        values = self.values(inputs, self.index(rows), levels, history)
         choices = values.unflatten(1, self.components.shape).argmax(2)
         new = torch.ones_like(levels, dtype=torch.bool) if new is None else new
-        return self.actions_of(choices), self.remember_choices(history, rows, choices, new)
+        return self.actions_of(choices), self.next_carry(inputs, history, choices, new)
 
     def actions_of(self, choices: Tensor) -> Tensor:
         """From each component's choice, (n, P), to the environment's actions."""
@@ -128,27 +137,34 @@ class Policy(Fitted):
         """From each component's choice, (n, P), to the learner's codes."""
         if self.components.joint:
             return choices[:, 0]
-        assert isinstance(self.features, NeuralFeatures)
-        return self.features.action_values.codes.gather(1, choices.T).T
+        return self.codes.gather(1, choices.T).T
 
-    def remember_choices(self, history: Tensor, rows: Tensor, choices: Tensor, new: Tensor) -> Tensor:
-        if not (isinstance(self.features, NeuralFeatures) and self.history_size):
-            return history
-        return self.features.remember(history, rows, self.codes_of(choices), new)
+    def values(self, inputs: Any, places: Tensor, levels: Tensor, carry: Tensor | None) -> Tensor:
+        """For each choice of each component, (n, P·M), as shares of `span`.
 
-    def values_and_penalties(
-        self, rows: Tensor, levels: Tensor, history: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """For each choice of each component, (n, P·M), as shares of `span`."""
-        places, dense = self.index(rows), self.features(rows, history)
-        ahead = (self.horizon - 1 - levels) // self.hold
-        heads = torch.where(levels < self.horizon, self.head.weight.shape[0] - 1 - ahead, 0).clamp(min=0)
-        slots = None
+        Args:
+            inputs: from `features.prepare`.
+            places: from `index`.
+        """
+        features, head = self.features, self.head
+        dense, depth = features.encode(inputs, carry), head.weight.shape[0]
         # A network of format 1 has a table beside its features.
-        if not dense.shape[-1] or self.head.table.shape[-1] > 1:
-            slots = self.index.slots[heads.clamp(max=self.index.slots.shape[0] - 1), places]
-        values = self.head(dense, 0 if self.head.weight.shape[0] == 1 else heads, slots)
-        return by_action(self.features, values[:, 0]), self.penalty[places]
+        has_table = not dense.shape[-1] or head.table.shape[-1] > 1
+        if depth == 1:
+            values = head.forward(dense, 0, self.index.slots[0, places] if has_table else None)
+        else:
+            ahead = (self.horizon - 1 - levels) // self.hold
+            heads = torch.where(levels < self.horizon, depth - 1 - ahead, 0).clamp(min=0)
+            slots = self.index.slots
+            own = slots[heads.clamp(max=slots.shape[0] - 1), places] if has_table else None
+            values = head.forward(dense, heads, own)
+        return features.by_action(values[:, 0])
+
+    def next_carry(self, inputs: Any, carry: Tensor, choices: Tensor, new: Tensor) -> Tensor:
+        """The memory after each component's choice, (n, P)."""
+        if not self.history_size:
+            return carry
+        return self.features.next_carry(inputs, carry, self.codes_of(choices), new)
 
     def _grid(self) -> Tensor:
         if self.grid is None:

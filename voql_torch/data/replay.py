@@ -32,7 +32,6 @@ class Sampling:
 
 
 SAMPLING = Sampling()
-BLOCK, FAVOURED, MANY_REWARDS = 16, 1 / 8, 500
 
 
 class Episodes(NamedTuple):
@@ -90,7 +89,6 @@ class Replay:
         if self.decay:
             worth = np.where(reward > 0, 1 - self.decay * level, 1)
             self.reward = np.add.reduceat(reward / worth, self.start)
-        self.paid, self.hold = self.raw_reward, action_repeat
 
         first, self.step = order[self.start], order[self.start + self.length - 1]
         self.before = np.where(follows[self.start], order[self.start - 1], -1)
@@ -205,8 +203,6 @@ class Replay:
         correction = len(rare) / (len(rare) + SAMPLING.half_corrected_at)
         weights = self.weight[rows] * oversampling[:, None] ** -correction
         return rows, weights / weights.mean()
-
-    blocks = sequences
 
     def sample(self, most: int, recent: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """All the rows if they are few enough, or else those of random sequences, with their weights."""

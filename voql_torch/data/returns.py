@@ -59,7 +59,6 @@ class ValueBounds:
 
 
 TASK_LENGTH, PATIENCE, VALUE_BOUNDS = TaskLength(), Patience(), ValueBounds()
-SHORTEST_TASK, LONGEST_TASK = 30, 100
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from voql_torch.deep.heads import Correction
 from voql_torch.deep.model import Model
 from voql_torch.deep.q_function import DeepQ
 from voql_torch.deep.update import Assignment, update
+from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.interface.oracles import Oracles
 from voql_torch.interface.q_function import Metrics, head_losses
@@ -43,8 +44,8 @@ class DeepLearner:
         self.model = self.new_model(trunk) if problem.function_class == "neural" else None
         self.correction: Correction | None = None
 
-    def new_model(self, trunk: nn.Module | None = None) -> Model:
-        return Model.untrained(self.config, self.problem, trunk, self.seed, self.device)
+    def new_model(self, trunk: nn.Module | None = None, architecture: Architecture = ARCHITECTURE) -> Model:
+        return Model.untrained(self.config, self.problem, trunk, self.seed, self.device, architecture)
 
     def update(self, data: Data, assignment: Assignment) -> tuple[DeepQ, Metrics]:
         model = self.model or self.new_model()
@@ -72,5 +73,9 @@ class DeepLearner:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.correction = state["correction"] and Correction.restored(state["correction"])
-        if state["network"]:
-            self.model = (self.model or self.new_model()).restored(state["network"])
+        if not (saved := state["network"]):
+            return
+        model, architecture = self.model, Architecture(**saved["architecture"])
+        if model is None or model.features.architecture != architecture:
+            model = self.new_model(None if model is None else model.features.own_module, architecture)
+        self.model = model.restored(saved)

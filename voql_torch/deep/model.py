@@ -14,8 +14,8 @@ from voql_torch.config import Config
 from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange
 from voql_torch.data.store import Array, Store
-from voql_torch.deep.optimiser import Moments, Optimiser, trained_parameters
-from voql_torch.errors import VOQLError
+from voql_torch.deep.optimiser import Optimiser
+from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output
 from voql_torch.seeding import derive, seeded_torch
@@ -47,7 +47,12 @@ class Model:
 
     @staticmethod
     def untrained(
-        config: Config, problem: Problem, trunk: nn.Module | None, seed: int, device: torch.device
+        config: Config,
+        problem: Problem,
+        trunk: nn.Module | None,
+        seed: int,
+        device: torch.device,
+        architecture: Architecture = ARCHITECTURE,
     ) -> "Model":
         generator = torch.Generator().manual_seed(derive(seed, "network"))
         own = None if trunk is None else copy.deepcopy(trunk).to("cpu", torch.float32)
@@ -55,7 +60,9 @@ class Model:
         history = config.history and not problem.layout.desired_goal
         sizes = config.fourier_features, config.trunk_features
         with nullcontext() if own is None else seeded_torch(torch.device("cpu"), seed, "lazy layers"):
-            features = NeuralFeatures(problem.layout, problem.components, *sizes, history, own, generator)
+            features = NeuralFeatures(
+                problem.layout, problem.components, *sizes, history, own, generator, architecture
+            )
         features.to(device)
         return Model(features, Optimiser(features), ValueRange(0.0, 0.0, 0.0))
 
@@ -134,6 +141,7 @@ class Model:
 
     def state(self) -> dict[str, Any]:
         return {
+            "architecture": asdict(self.features.architecture),
             "features": dict(self.features.state_dict()),
             "moments": self.optimiser.state(),
             "units": asdict(self.units),
@@ -141,24 +149,9 @@ class Model:
         }
 
     def restored(self, state: dict[str, Any]) -> "Model":
-        features, moments = with_weights(self.features, state["features"]), state["moments"]
-        if isinstance(moments, list):
-            # Formats 2 and 3 list the means, the squares and the step counts, each in the parameters' order.
-            by_position = (Moments(*own)._asdict() for own in zip(*moments, strict=True))
-            moments = dict(zip(trained_parameters(features), by_position, strict=True))
-        return Model(features, Optimiser(features, moments), ValueRange(**state["units"]), state["scaled"])
+        features = self.features.with_weights(state["features"])
+        optimiser = Optimiser(features, state["moments"])
+        return Model(features, optimiser, ValueRange(**state["units"]), state["scaled"])
 
     def _rows(self, store: Store, observations: Array) -> Tensor:
         return self.tensor(store.observations["row"][observations])
-
-
-def with_weights(features: NeuralFeatures, state: dict[str, Any]) -> NeuralFeatures:
-    """A copy of the features, with these weights."""
-    features = copy.deepcopy(features)
-    try:
-        features.load_state_dict(state)
-    except RuntimeError as error:
-        raise VOQLError(
-            f"the trunk does not match the one that was saved: {' '.join(str(error).split())}"
-        ) from error
-    return features

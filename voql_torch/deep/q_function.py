@@ -17,7 +17,7 @@ from voql_torch.data.store import Array
 from voql_torch.deep.heads import Correction
 from voql_torch.deep.model import Model
 from voql_torch.deep.variance import deep_sigma
-from voql_torch.features.neural import NeuralFeatures, by_action, in_chunks
+from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.interface.q_function import Diagnostics, QFunction, Situation
@@ -89,11 +89,11 @@ class DeepQ(QFunction):
 
     def evaluate(self, rows: Tensor, level: int, history: Tensor | None = None) -> Tensor:
         """One set of heads serves every level."""
-        return by_action(self.features, self.heads(in_chunks(self.features, rows, history), 0))[
+        return self.features.by_action(self.heads(in_chunks(self.features, rows, history), 0))[
             :, :VALUE_HEADS
         ]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def values(self, situations: Sequence[Situation]) -> Sequence[Array]:
         rows = self.stack(situation.state.row for situation in situations)
         histories = self.stack(situation.history for situation in situations)

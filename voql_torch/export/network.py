@@ -69,10 +69,12 @@ class _Traced(nn.Module):
         new: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
         with _PlainBags():
-            values = self.policy.values_and_penalties(rows, levels[:, 0], history)[0]
+            policy = self.policy
+            inputs = policy.features.prepare(rows)
+            values = policy.values(inputs, policy.index(rows), levels[:, 0], history)
             if history is None or choices is None or new is None:
                 return (values,)
-            return values, self.policy.remember_choices(history, rows, choices, new[:, 0])
+            return values, policy.next_carry(inputs, history, choices, new[:, 0])
 
 
 class _PlainBags(TorchFunctionMode):

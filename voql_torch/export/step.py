@@ -1,4 +1,4 @@
-"""The twin of `acting.greedy.play`: one step of a batch of episodes."""
+"""One step of a batch of episodes: the traced policy, with the masks, repeats and holds of `greedy.play`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +19,7 @@ from voql_torch.export import actions, hashing, observations
 from voql_torch.export.graph import IR_VERSION, OPSET, Graph, Value
 from voql_torch.export.network import Network
 from voql_torch.export.state import Repeats, State
-from voql_torch.features.neural import NeuralFeatures
+from voql_torch.features.table import NoFeatures
 from voql_torch.spaces.observations import Path
 
 _ABOUT = (
@@ -58,7 +58,7 @@ def _play(
     graph, length, level = rows.graph, task.problem.row_length, state.parts["level"].cast(np.int64)
     keys = hashing.key_of(rows, length, task.problem.dtype)
     places = hashing.find(_host(policy.index.keys), keys).shaped()
-    network = Network(policy, rows) if isinstance(policy.features, NeuralFeatures) else None
+    network = None if isinstance(policy.features, NoFeatures) else Network(policy, rows)
     repeats = Repeats(state, keys, level, policy.horizon) if state.places else None
 
     scores = (_table_values(policy, places, level) if network is None else network.values).cast(np.float64)
@@ -86,7 +86,7 @@ def _play(
 
 
 def _table_values(policy: Policy, places: Value, level: Value) -> Value:
-    """`Policy.values_and_penalties` for a table, (n, A)."""
+    """`Policy.values` for a table, (n, A)."""
     graph, level = level.graph, level.shaped()
     slots, table = _host(policy.index.slots), _host(policy.head.offset + policy.head.table[:, 0])
     ahead = (level * -1 + (policy.horizon - 1)) / int(policy.hold)

@@ -1,18 +1,32 @@
 """Random Fourier features of the sketch. They are never trained, so a new state always looks new."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import normalize
 
-_WAVES_PER_FEATURE = 4
-_NEIGHBOURS = 3.3
+
+@dataclass(frozen=True)
+class Fitting:
+    """How the bandwidth and the projection follow the data."""
+
+    neighbours: float = 3.3
+    """The bandwidth is at most this many times the usual distance to the nearest observation."""
+    iterations: int = 2
+    """Steps of subspace iteration at each fit, from the last basis."""
+    shift: float = 1e-3
+    """Each step keeps this much of the basis, and so the directions that have no data yet."""
+
+
+FITTING = Fitting()
 
 
 class Fourier(nn.Module):
     """Two sets of features of length 1: fitted ones for the heads, and fixed ones to measure novelty.
 
-    The heads' are the principal components, on the data, of four times as many waves: nearly as accurate as
-    all of those, at no cost to the backward pass.
+    The heads' are the principal components, on the data, of several times as many waves: nearly as accurate
+    as all of those, at no cost to the regression.
     """
 
     frequencies: Tensor
@@ -22,9 +36,9 @@ class Fourier(nn.Module):
     sharp: Tensor
     sharp_phases: Tensor
 
-    def __init__(self, inputs: int, features: int, sharp: int, generator: Generator) -> None:
+    def __init__(self, inputs: int, features: int, waves: int, sharp: int, generator: Generator) -> None:
         super().__init__()
-        pairs = _WAVES_PER_FEATURE * features // 2
+        pairs = waves // 2
         # A cosine is a shifted sine.
         self.register_buffer("frequencies", _frequencies(inputs, pairs, generator).repeat(1, 2))
         self.register_buffer("phases", torch.tensor([0, torch.pi / 2]).repeat_interleave(pairs))
@@ -43,12 +57,11 @@ class Fourier(nn.Module):
         distances = torch.cdist(few, few).square()
         usual = distances.mean().sqrt()
         nearest = distances.fill_diagonal_(torch.inf).amin(1).mean().sqrt()
-        length = bandwidth * torch.minimum(usual, _NEIGHBOURS * nearest)
+        length = bandwidth * torch.minimum(usual, FITTING.neighbours * nearest)
         self.bandwidth = torch.where(length > 0, length, 1.0)
         waves, basis = self._waves(sketches), self.projection
-        for _ in range(2):
-            # Subspace iteration from the last basis. The shift keeps the directions that have no data yet.
-            basis = torch.linalg.qr(torch.addmm(basis, waves.T, waves @ basis, beta=1e-3)).Q
+        for _ in range(FITTING.iterations):
+            basis = torch.linalg.qr(torch.addmm(basis, waves.T, waves @ basis, beta=FITTING.shift)).Q
         self.projection = basis.contiguous()
 
     def forward(self, sketches: Tensor) -> Tensor:

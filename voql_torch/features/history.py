@@ -10,20 +10,13 @@ from voql_torch.features.inputs import Inputs, Parts
 from voql_torch.features.sketch import flatten, thumbnail_shape
 from voql_torch.spaces.layout import GRID_CODES
 
-CUE, ACTION = 48, 16
-"""The most numbers that stand for an observation, and for an action."""
-FADING, GAIN = 0.98, 0.3
-"""At a new observation the sum becomes FADING × itself + GAIN × the cue. Where observations are only codes
-the first counts in full, or the sum would not tell how an episode began once it has seen them all."""
-LIMIT = 8.0
-"""Beyond this the trunk's tanh is flat, and the store's float16 could overflow."""
-
 
 class History(nn.Module):
     """The last action, the last observation's cue, and a fading sum of the cues.
 
     The sum moves only at an observation that is new to the episode, so dawdling does not erase it.
-    All zeros stand for an episode's start, or an unknown past.
+    All zeros stand for an episode's start, or an unknown past. Where observations are only codes the first
+    counts in full, or the sum would not tell how an episode began once it has seen them all.
 
     Of a grid, the cue holds what was in view and not where. With more detail every episode has a past of its
     own, and the trunk learns the episodes by heart in place of the task.
@@ -37,24 +30,28 @@ class History(nn.Module):
 
     def __init__(self, inputs: Inputs, values: ActionValues, used: bool, generator: Generator) -> None:
         super().__init__()
-        self.planes = len(inputs.number_grids)
-        size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.layout.pictures)
+        self.architecture = architecture = inputs.architecture
+        self.planes, side = len(inputs.number_grids), architecture.thumbnail
+        size = inputs.size + sum(math.prod(thumbnail_shape(shape, side)) for shape in inputs.layout.pictures)
         size += sum(GRID_CODES * g.channels for g in inputs.code_grids) + sum(
             g.channels for g in inputs.number_grids
         )
-        width = min(size, CUE)
+        width = min(size, architecture.cue_size)
         # The entries are dealt out to the cue's numbers in turn, with random signs.
         signs = 2.0 * torch.randint(2, (size, 1), generator=generator) - 1
-        self.register_buffer("mix", signs * (torch.arange(size)[:, None] % CUE == torch.arange(width)))
+        self.register_buffer(
+            "mix", signs * (torch.arange(size)[:, None] % max(width, 1) == torch.arange(width))
+        )
         self.register_buffer("centre", torch.zeros(width))
         self.register_buffer("scale", torch.ones(width))
         actions = values.components.sizes[0] if values.components.joint else values.size
-        codes = (
-            torch.eye(actions) if actions <= ACTION else torch.randn(actions, ACTION, generator=generator) / 4
-        )
+        if actions <= (length := architecture.action_size):
+            codes = torch.eye(actions)
+        else:
+            codes = torch.randn(actions, length, generator=generator) / length**0.5
         self.register_buffer("actions", codes)
         few = not (inputs.layout.low or inputs.code_grids or inputs.image_shapes)
-        self.register_buffer("opening", torch.tensor(1.0 if few else GAIN))
+        self.register_buffer("opening", torch.tensor(1.0 if few else architecture.cue_gain))
         self.sizes = [self.actions.shape[1], width, width] if used else []
         self.size = sum(self.sizes)
 
@@ -69,10 +66,12 @@ class History(nn.Module):
         new."""
         if not self.size:
             return history
-        cue, past = self.cue(parts), history.split(self.sizes, 1)[-1]
-        gain = torch.where(history.abs().sum(1, keepdim=True) > 0, GAIN, self.opening)
-        past = torch.where(new[:, None], FADING * past + gain * cue, past)
-        return torch.cat([actions, cue, past], 1).clamp(-LIMIT, LIMIT)
+        architecture, cue, past = self.architecture, self.cue(parts), history[:, -self.sizes[-1] :]
+        gain = torch.where(history.any(1, keepdim=True), architecture.cue_gain, self.opening)
+        past = torch.where(new.unsqueeze(1), (gain * cue).add_(past, alpha=architecture.fading), past)
+        return torch.cat([actions, cue, past], 1).clamp_(
+            -architecture.memory_limit, architecture.memory_limit
+        )
 
     def cue(self, parts: Parts) -> Tensor:
         """What is remembered of each observation."""
@@ -80,11 +79,11 @@ class History(nn.Module):
 
     def _mixed(self, parts: Parts) -> Tensor:
         present = [
-            parts.vector.new_zeros(*cells.shape[::2], GRID_CODES)
-            .scatter(2, cells.mT % GRID_CODES, 1.0)
-            .flatten(1)
+            parts.vector.new_zeros(*cells.shape[::2], GRID_CODES).scatter_(2, cells.mT, 1.0).flatten(1)
             for cells in parts.cells
         ]
         present += [planes.amax((2, 3)) for planes in parts.images[: self.planes]]
-        flat = torch.cat([*present, flatten(parts.vector, parts.images[self.planes :])], 1)
+        flat = flatten(parts.vector, parts.images[self.planes :], self.architecture.thumbnail)
+        if present:
+            flat = torch.cat([*present, flat], 1)
         return flat @ self.mix[: flat.shape[1]]

@@ -1,6 +1,7 @@
 """From encoded rows to a network's inputs, scaled by the data."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,26 +9,46 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
-from voql_torch.data.thresholds import RARE
-from voql_torch.spaces.layout import Grid, Layout
+from voql_torch.features.architecture import ARCHITECTURE, Architecture
+from voql_torch.spaces.layout import GRID_CODES, Grid, Layout
 
-_FARTHEST = 4
-"""A number that is nearly constant, with rare spikes, is scaled no further than this."""
-GOAL_GAIN = 3.0
-"""The difference of the goals is magnified, since it matters most where it is small."""
-SHARPNESS = 8.0
-"""With goals, each number also enters as tanh of this times its scaled distance from 0. Contact turns on
-small offsets and speeds, which a network is slow to tell apart."""
-_GAP = 30
-"""Rare readings at either end are outliers, and are clipped, if a gap of this many times the others' range
-sets them apart. Rare events, such as a robot's touch of a block, leave no such gap."""
-_TEXT_EMPHASIS = 0.15
-"""One word changes a dozen columns by 2 each, and should count about as much as one code."""
+
+@dataclass(frozen=True)
+class Scaling:
+    """How the numbers' scales and limits are taken from the data."""
+
+    farthest: float = 4.0
+    """A number that is nearly constant, with rare spikes, is scaled no further than this."""
+    outlier_share: float = 0.02
+    """At most this share of the readings at either end may be outliers."""
+    small_sample_share: float = 1 / 3
+    """Nor more than this share, where rounding up the last would leave too few readings."""
+    outlier_gap: float = 30.0
+    """They are outliers if a gap of this many times the others' range sets them apart. Rare events, such as
+    a robot's touch of a block, leave no such gap."""
+    margin: float = 4.0
+    """Later readings are clipped this many ranges beyond those so far."""
+    outlier_margin: float = 0.5
+    """The same at an end that has outliers, which would upset the distances between observations."""
+    text_emphasis: float = 0.15
+    """One word changes a dozen columns by 2 each, and should count about as much as one code."""
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """How many observations go through a network at once. Large pieces fragment the process's memory."""
+
+    entries: int = 2**20
+    """A piece holds about this many numbers."""
+    fewest_rows: int = 64
+    most_rows: int = 1024
+
+
+SCALING, CHUNKS = Scaling(), Chunks()
 
 
 def chunk_rows(row_length: int) -> int:
-    """How many observations go through a network at once. Large pieces fragment the process's memory."""
-    return max(64, min(1024, 2**20 // row_length))
+    return max(CHUNKS.fewest_rows, min(CHUNKS.most_rows, CHUNKS.entries // row_length))
 
 
 class Parts(NamedTuple):
@@ -36,7 +57,7 @@ class Parts(NamedTuple):
     vector: Tensor
     """(n, columns): scaled numbers and one-hot codes."""
     cells: list[Tensor]
-    """(n, cells, channels) for each grid of codes."""
+    """(n, cells, channels) for each grid of codes, all below `GRID_CODES`."""
     images: list[Tensor]
     """(n, C, H, W) for each grid of numbers, and then for each picture, in [0, 1]."""
     brightest: Tensor
@@ -74,8 +95,9 @@ class Inputs(Fitted):
     offsets: Tensor
     sizes: Tensor
 
-    def __init__(self, layout: Layout, compact: bool) -> None:
+    def __init__(self, layout: Layout, compact: bool, architecture: Architecture = ARCHITECTURE) -> None:
         super().__init__()
+        self.architecture = architecture
         self.layout, self.compact, self._split = layout, compact, layout.sizes
         self.code_grids = layout.code_grids if compact else ()
         self.number_grids = layout.number_grids if compact else ()
@@ -90,7 +112,7 @@ class Inputs(Fitted):
         text = torch.tensor(layout.text or (False,) * len(layout.low), dtype=torch.bool)[numbers]
         fixed = {"numbers": numbers, "codes": codes, "sizes": sizes, "goals": goals}
         fixed["offsets"] = len(numbers) + goals.shape[1] + sizes.cumsum(0) - sizes
-        fixed["emphasis"] = torch.where(text, _TEXT_EMPHASIS, 1.0)
+        fixed["emphasis"] = torch.where(text, SCALING.text_emphasis, 1.0)
         for name, tensor in fixed.items():
             self.register_buffer(name, tensor, persistent=False)
         self.register_buffer("centre", torch.zeros(len(numbers)))
@@ -129,15 +151,15 @@ class Inputs(Fitted):
         numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
         lowest, highest = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
         ordered = torch.cat([lowest[None], numbers.sort(0).values, highest[None]])
-        trimmed = 1 + min(math.ceil(RARE * len(sample)), len(sample) // 3)
+        suspects = math.ceil(SCALING.outlier_share * len(sample))
+        trimmed = 1 + min(suspects, int(SCALING.small_sample_share * len(sample)))
         low, high = -_last_inlier(-ordered.flip(0), trimmed), _last_inlier(ordered, trimmed)
-        # Far from the rest, an outlier would still upset the distances between observations.
         span = torch.where(high > low, high - low, torch.inf)
-        least = low - span * torch.where(low > lowest, 1 / 2, _FARTHEST)
-        most = high + span * torch.where(high < highest, 1 / 2, _FARTHEST)
+        least = low - span * torch.where(low > lowest, SCALING.outlier_margin, SCALING.margin)
+        most = high + span * torch.where(high < highest, SCALING.outlier_margin, SCALING.margin)
         numbers = numbers.clamp(low, high)
         centre = numbers.mean(0)
-        half = (3 * (numbers - centre).square().mean(0)).sqrt().maximum((high - low) / 2 / _FARTHEST)
+        half = (3 * (numbers - centre).square().mean(0)).sqrt().maximum((high - low) / 2 / SCALING.farthest)
         if self.goals.shape[1]:
             desired, achieved = self.goals
             # Goals are compared by distance, so an entry that hardly moves must not be magnified.
@@ -151,13 +173,11 @@ class Inputs(Fitted):
         codes, numbers, *pixels = rows.split(self._split, 1)
         if self.columns.shape[0]:
             plain = (numbers.index_select(1, self.numbers) if self.number_grids else numbers).float()
-            vector = self._vector(
-                (plain.maximum(self.least).minimum(self.most) - self.centre) * self.scale, codes
-            )
+            vector = self._vector((plain.clamp(self.least, self.most) - self.centre) * self.scale, codes)
             vector = vector.index_select(1, self.columns) if self.compact else vector
         else:
             vector = rows[:, :0].float()
-        cells = [_channels_first(codes, g).flatten(2).mT.long().contiguous() for g in self.code_grids]
+        cells = [_cells(codes, grid) for grid in self.code_grids]
         images = [_channels_first(numbers, grid).float() for grid in self.number_grids]
         for part, shape in zip(pixels, self.layout.pictures, strict=True):
             picture = part.unflatten(1, shape)
@@ -167,7 +187,11 @@ class Inputs(Fitted):
     def _vector(self, numbers: Tensor, codes: Tensor) -> Tensor:
         if self.goals.shape[1]:
             numbers = torch.cat(
-                [numbers, GOAL_GAIN * (numbers[:, self.goals[0]] - numbers[:, self.goals[1]])], 1
+                [
+                    numbers,
+                    self.architecture.goal_gain * (numbers[:, self.goals[0]] - numbers[:, self.goals[1]]),
+                ],
+                1,
             )
         vector = numbers
         if self.codes.shape[0]:
@@ -176,14 +200,14 @@ class Inputs(Fitted):
         if not self.sharpened:
             return vector
         uncentred = numbers + pad(self.centre * self.scale, (0, self.goals.shape[1]))
-        return torch.cat([vector, (SHARPNESS * uncentred).tanh()], 1)
+        return torch.cat([vector, (self.architecture.sharpness * uncentred).tanh()], 1)
 
 
 def _last_inlier(ordered: Tensor, suspects: int) -> Tensor:
     """Each ascending column's last reading before a wide gap. Only the last `suspects` may lie beyond it."""
     tail = ordered[-1 - suspects :]
     spans = tail[:-1] - ordered[suspects]
-    beyond = ((tail.diff(dim=0) > _GAP * spans) & (spans > 0)).cumsum(0) > 0
+    beyond = ((tail.diff(dim=0) > SCALING.outlier_gap * spans) & (spans > 0)).cumsum(0) > 0
     return tail.gather(0, (~beyond).sum(0, keepdim=True))[0]
 
 
@@ -192,6 +216,13 @@ def _outside(grids: tuple[Grid, ...], size: int) -> Tensor:
     for grid in grids:
         free[grid.span] = False
     return free.nonzero()[:, 0]
+
+
+def _cells(codes: Tensor, grid: Grid) -> Tensor:
+    own, cells = codes[:, grid.span].long() & (GRID_CODES - 1), grid.height * grid.width
+    if grid.channels_last:
+        return own.view(-1, cells, grid.channels)
+    return own.view(-1, grid.channels, cells).mT.contiguous()
 
 
 def _channels_first(part: Tensor, grid: Grid) -> Tensor:

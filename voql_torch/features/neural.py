@@ -7,20 +7,20 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import normalize, pad
 
+from voql_torch.errors import VOQLError
 from voql_torch.features.action_values import ActionValues
+from voql_torch.features.architecture import ARCHITECTURE, Architecture
+from voql_torch.features.base import Features
 from voql_torch.features.fourier import Fourier
 from voql_torch.features.history import History
-from voql_torch.features.inputs import Inputs, chunk_rows
+from voql_torch.features.inputs import Inputs, Parts, chunk_rows
 from voql_torch.features.sketch import Sketch
-from voql_torch.features.trunks import HIDDEN, Trunk, UserStage
+from voql_torch.features.trunks import Trunk, UserStage
 from voql_torch.spaces.components import Components
 from voql_torch.spaces.layout import Layout
 
-NOVELTY_FEATURES = 80
-"""How many untrained features novelty is measured on."""
 
-
-class NeuralFeatures(nn.Module):
+class NeuralFeatures(Features):
     """φ(x), (n, d).
 
     Attributes:
@@ -37,41 +37,62 @@ class NeuralFeatures(nn.Module):
         history: bool,
         own: nn.Module | None,
         generator: Generator,
+        architecture: Architecture = ARCHITECTURE,
     ) -> None:
         super().__init__()
-        self.inputs = Inputs(layout, compact=own is None)
+        self.architecture = architecture
+        self.inputs = Inputs(layout, own is None, architecture)
         self.sketch = Sketch(self.inputs, generator)
-        self.action_values = ActionValues(components)
+        self.action_values = ActionValues(components, architecture)
         self.history = History(self.inputs, self.action_values, history, generator)
-        sharp = NOVELTY_FEATURES - len(self.history.centre)
-        self.fourier = Fourier(self.sketch.width, fourier, sharp, generator)
+        sharp = architecture.novelty_features - len(self.history.centre)
+        waves = architecture.waves_per_feature * fourier
+        self.fourier = Fourier(self.sketch.width, fourier, waves, sharp, generator)
         example = self.inputs(torch.zeros(1, sum(layout.sizes)))
-        # Real actions and changing goals need a wider network.
-        width = 2 * HIDDEN if components.real or layout.desired_goal else HIDDEN
+        width = architecture.control_width if components.real or layout.desired_goal else architecture.width
         stage = None if own is None else UserStage(own, example, width, generator)
         sizes = self.history.size, width, max(outputs, width), self.action_values.size
         self.trunk = Trunk(self.inputs, *sizes, generator, stage)
         self.outputs, self.whole = outputs, False
         self.eval()
 
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
-        parts = self.inputs(rows)
-        hidden = self.trunk(parts, history if self.whole else None)
+    @property
+    def carry_size(self) -> int:
+        return self.history.size
+
+    @property
+    def own_module(self) -> nn.Module | None:
+        """The user's trunk, if there is one."""
+        return next((stage.module for stage in self.trunk.modules() if isinstance(stage, UserStage)), None)
+
+    def prepare(self, rows: Tensor) -> Parts:
+        return self.inputs.forward(rows)
+
+    def encode(self, inputs: Parts, carry: Tensor | None) -> Tensor:
+        hidden = self.trunk.forward(inputs, carry if self.whole else None)
         if self.whole:
             return pad(hidden, (0, 1), value=1.0)
         dense = normalize(hidden[:, : self.outputs], dim=1, eps=1e-6)
         if not self.fourier.projection.shape[1]:
             return dense
-        return torch.cat([dense, self.fourier(self.sketch(parts))], 1) * 0.5**0.5
+        waves, share = self.fourier.forward(self.sketch.forward(inputs)), self.architecture.fourier_share
+        return torch.cat([dense * (1 - share) ** 0.5, waves * share**0.5], 1)
+
+    def by_action(self, outputs: Tensor) -> Tensor:
+        """Heads on the whole last layer give coefficients, (…, K), and others the actions' values."""
+        return self.action_values.forward(outputs).flatten(-2) if self.whole else outputs
+
+    def next_carry(self, inputs: Parts, carry: Tensor, actions: Tensor, new: Tensor) -> Tensor:
+        """See `History`."""
+        return self.history.forward(carry, inputs, self.action_code(actions), new)
 
     def remember(self, history: Tensor, rows: Tensor, actions: Tensor, new: Tensor) -> Tensor:
-        """See `History`."""
-        return self.history(history, self.inputs(rows), self.action_code(actions), new)
+        return self.next_carry(self.prepare(rows), history, actions, new)
 
     def action_code(self, actions: Tensor) -> Tensor:
         """What the history keeps of each action."""
         if self.action_values.components.joint:
-            return self.history.actions[actions]
+            return self.history.actions.index_select(0, actions)
         return self.action_values.basis(actions) @ self.history.actions
 
     def for_novelty(self, rows: Tensor) -> Tensor:
@@ -93,18 +114,34 @@ class NeuralFeatures(nn.Module):
         shared: dict[int, Any] = {id(buffer): buffer for part in untrained for buffer in part.buffers()}
         return copy.deepcopy(self, shared | {id(self.inputs.layout): self.inputs.layout})
 
+    def with_weights(self, weights: dict[str, Tensor]) -> "NeuralFeatures":
+        """A copy with these weights, which must be all that it has."""
+        features = copy.deepcopy(self)
+        try:
+            features.load_state_dict(weights)
+        except RuntimeError as error:
+            raise VOQLError(
+                f"the trunk does not match the one that was saved: {' '.join(str(error).split())}"
+            ) from error
+        return features
+
+    def inheriting(self, old: dict[str, Tensor]) -> tuple["NeuralFeatures", list[str]]:
+        """A copy with the weights of another architecture that match by name and shape.
+
+        Also returns the names of the parameters and fitted buffers for which there were none.
+        """
+        own = self.state_dict()
+        taken = {name: old[name] for name in own if name in old and old[name].shape == own[name].shape}
+        if "inputs.low" in taken:
+            # The columns in use grow with the data, and say what the first layer's rows stand for.
+            taken["inputs.columns"] = old["inputs.columns"]
+        return self.with_weights(own | taken), [name for name in own if name not in taken]
+
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.whole)
 
     def set_extra_state(self, state: Tensor) -> None:
         self.whole = bool(state)
-
-
-def by_action(features: nn.Module, outputs: Tensor) -> Tensor:
-    """Heads on the whole last layer give coefficients, (…, K), and others the actions' values, (…, A)."""
-    if isinstance(features, NeuralFeatures) and features.whole:
-        return features.action_values(outputs).flatten(-2)
-    return outputs
 
 
 @torch.no_grad()

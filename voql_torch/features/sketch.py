@@ -7,14 +7,11 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d, embedding_bag
 
 from voql_torch.features.inputs import Inputs, Parts
-from voql_torch.features.trunks import HIDDEN
 from voql_torch.spaces.layout import GRID_CODES
-
-THUMBNAIL = 16
 
 
 class Sketch(nn.Module):
-    """At most `HIDDEN` numbers, centred, with a total variance of 1. A short vector is not projected."""
+    """A few numbers, centred, with a total variance of 1. A short vector is not projected."""
 
     dense: Tensor
     codes: Tensor
@@ -24,13 +21,14 @@ class Sketch(nn.Module):
 
     def __init__(self, inputs: Inputs, generator: Generator) -> None:
         super().__init__()
-        size = inputs.size + sum(math.prod(thumbnail_shape(shape)) for shape in inputs.image_shapes)
+        self.side, widest = inputs.architecture.thumbnail, inputs.architecture.sketch_width
+        size = inputs.size + sum(math.prod(thumbnail_shape(s, self.side)) for s in inputs.image_shapes)
         codes = sum(grid.channels * grid.height * grid.width for grid in inputs.code_grids)
-        self.width = HIDDEN if codes else min(size, HIDDEN)
+        self.width = widest if codes else min(size, widest)
         dense = (
             torch.eye(size)
             if self.width == size and not codes
-            else torch.randn(size, HIDDEN, generator=generator)
+            else torch.randn(size, widest, generator=generator)
         )
         self.register_buffer("dense", dense)
         self.register_buffer("codes", torch.randn(codes * GRID_CODES, self.width, generator=generator))
@@ -48,24 +46,24 @@ class Sketch(nn.Module):
         return (self._project(parts) - self.centre) / self.spread
 
     def _project(self, parts: Parts) -> Tensor:
-        flat = flatten(parts.vector, parts.images)
+        flat = flatten(parts.vector, parts.images, self.side)
         projected = flat @ self.dense[: flat.shape[1]]
         if not parts.cells:
             return projected
-        codes = torch.cat([cells.flatten(1) for cells in parts.cells], 1) & (GRID_CODES - 1)
+        codes = torch.cat([cells.flatten(1) for cells in parts.cells], 1)
         return projected + embedding_bag(codes + self.offsets, self.codes, mode="sum")
 
 
-def flatten(vector: Tensor, images: list[Tensor]) -> Tensor:
+def flatten(vector: Tensor, images: list[Tensor], side: int) -> Tensor:
     """Thumbnails of the images, and then the vector."""
     if not images:
         return vector
     small = [
-        i if max(i.shape[2:]) <= THUMBNAIL else adaptive_avg_pool2d(i, thumbnail_shape(i.shape[1:])[1:])
+        i if max(i.shape[2:]) <= side else adaptive_avg_pool2d(i, thumbnail_shape(i.shape[1:], side)[1:])
         for i in images
     ]
     return torch.cat([*[image.flatten(1) for image in small], vector], 1)
 
 
-def thumbnail_shape(shape: tuple[int, ...]) -> tuple[int, int, int]:
-    return shape[0], min(shape[1], THUMBNAIL), min(shape[2], THUMBNAIL)
+def thumbnail_shape(shape: tuple[int, ...], side: int) -> tuple[int, int, int]:
+    return shape[0], min(shape[1], side), min(shape[2], side)

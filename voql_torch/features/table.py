@@ -1,17 +1,20 @@
 """Exact one-hot features: each distinct observation is found by a 64-bit hash of its row."""
 
+from collections.abc import Sequence
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from voql_torch.core.fitted import Fitted
+from voql_torch.features.base import Features
 from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE, row_hash
 
 
-class NoFeatures(nn.Module):
+class NoFeatures(Features):
     """A pure table has no dense features: (n, ·) -> (n, 0)."""
 
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
-        return rows[:, :0].float()
+    def encode(self, inputs: Tensor, carry: Tensor | None) -> Tensor:
+        return inputs[:, :0].float()
 
 
 class TableIndex(Fitted):
@@ -52,6 +55,10 @@ class TableIndex(Fitted):
             return torch.zeros_like(hashes)
         places = torch.searchsorted(self.keys, hashes).clamp(max=size - 1)
         return torch.where(self.keys[places] == hashes, places, size)
+
+    def find_known(self, rows: Tensor, keys: Sequence[int]) -> Tensor:
+        """The same, for rows whose `State.key`s are at hand."""
+        return self.find(torch.tensor(keys, device=rows.device))
 
     def hashes(self, bits: Tensor) -> Tensor:
         return row_hash(bits, torch.arange(1, bits.shape[1] + 1, device=bits.device))

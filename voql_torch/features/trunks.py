@@ -1,21 +1,32 @@
 """The trunk: the network that is trained by gradient descent. Its first stage may be a user's own."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import reduce
-from typing import Self
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import conv2d, embedding_bag, layer_norm
 
 from voql_torch.errors import VOQLError
+from voql_torch.features.architecture import Architecture
 from voql_torch.features.inputs import Inputs, Parts
 from voql_torch.spaces.layout import GRID_CODES
 
-HIDDEN = 128
-CELL_FEATURES = 8
-OUTPUT_SCALE = 0.05
-"""Outputs start at 0, and Adam moves them this much more slowly than it would."""
+
+@dataclass(frozen=True)
+class Initialisation:
+    """The fan-ins that scale first weights, where a layer's number of inputs would mislead."""
+
+    most_vector_inputs: int = 64
+    """The vector's counts no more than this, since most of a long one never changes."""
+    cell_inputs: int = 20
+    """That of the embedding of cells."""
+
+
+INITIALISATION = Initialisation()
 
 
 class Output(IntEnum):
@@ -30,6 +41,7 @@ class Output(IntEnum):
 
 
 def _weight(generator: Generator, fan_in: int, *shape: int) -> nn.Parameter:
+    """With the variance of torch's own linear layers."""
     return nn.Parameter(torch.randn(shape, generator=generator) / (3 * max(1, fan_in)) ** 0.5)
 
 
@@ -47,14 +59,17 @@ class Trunk(nn.Module):
         own: "UserStage | None",
     ) -> None:
         super().__init__()
+        architecture = inputs.architecture
+        self.output_scale = architecture.output_scale
         if own is None:
             stages: list[nn.Module] = [
-                _Cells(g.channels, g.height * g.width, i, width, generator)
+                _Cells(g.channels, g.height * g.width, i, width, architecture, generator)
                 for i, g in enumerate(inputs.code_grids)
             ]
             grids = len(inputs.number_grids)
             stages += [
-                _Tower(shape, i, i >= grids, width, generator) for i, shape in enumerate(inputs.image_shapes)
+                _Tower(shape, i, i >= grids, width, architecture, generator)
+                for i, shape in enumerate(inputs.image_shapes)
             ]
             stages.append(_Vector(inputs, width, generator))
         else:
@@ -76,20 +91,24 @@ class Trunk(nn.Module):
         else:
             hidden = torch.addmm(self.bias, history.tanh(), self.recall)
         for stage in self.stages:
-            hidden = stage(parts, hidden)
-        (first_gain, gain), (first_shift, shift) = self.gains.parameters(), self.shifts.parameters()
+            hidden = stage.forward(parts, hidden)
+        # For one observation, the lists' own iterators would take as long as the layers.
+        first_gain, gain = cast(Iterable[Tensor], self.gains._parameters.values())
+        first_shift, shift = cast(Iterable[Tensor], self.shifts._parameters.values())
         hidden = layer_norm(hidden, first_gain.shape, first_gain, first_shift).relu_() @ self.second
         return layer_norm(hidden, gain.shape, gain, shift).relu_()
 
     def read(self, hidden: Tensor) -> Tensor:
         """Each `Output`'s coefficients for `ActionValues`, (n, 3, K)."""
-        raw = torch.addmm(self.readout_bias, hidden, self.readout, beta=OUTPUT_SCALE, alpha=OUTPUT_SCALE)
+        raw = torch.addmm(
+            self.readout_bias, hidden, self.readout, beta=self.output_scale, alpha=self.output_scale
+        )
         return raw.unflatten(1, (len(Output), -1))
 
     def readout_matrix(self) -> Tensor:
         """`read` as weights on the last layer and a 1, (3, K, outputs + 1)."""
         weights = torch.cat([self.readout, self.readout_bias[None]]).detach()
-        return OUTPUT_SCALE * weights.T.unflatten(0, (len(Output), -1))
+        return self.output_scale * weights.T.unflatten(0, (len(Output), -1))
 
     @torch.no_grad()
     def rescale(self, factor: float, shift: float) -> None:
@@ -98,14 +117,15 @@ class Trunk(nn.Module):
             outputs = parameter.unflatten(-1, (len(Output), -1))
             for output in (Output.VALUE, Output.ERROR):
                 outputs[..., output, :] *= factor
-        self.readout_bias[0] += shift / OUTPUT_SCALE
+        self.readout_bias[0] += shift / self.output_scale
 
 
 class _Vector(nn.Module):
     def __init__(self, inputs: Inputs, width: int, generator: Generator) -> None:
         super().__init__()
         # Few of the one-hot columns are on at once, so the fan-in counts codes and not columns.
-        self.weight = _weight(generator, min(len(inputs.numbers) + len(inputs.codes), 64), inputs.size, width)
+        fan_in = min(len(inputs.numbers) + len(inputs.codes), INITIALISATION.most_vector_inputs)
+        self.weight = _weight(generator, fan_in, inputs.size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         columns = parts.vector.shape[1]
@@ -118,16 +138,24 @@ class _Cells(nn.Module):
     offsets: Tensor
     digits: Tensor
 
-    def __init__(self, channels: int, cells: int, index: int, width: int, generator: Generator) -> None:
+    def __init__(
+        self,
+        channels: int,
+        cells: int,
+        index: int,
+        width: int,
+        architecture: Architecture,
+        generator: Generator,
+    ) -> None:
         super().__init__()
-        self.index = index
-        self.embedding = _weight(generator, 20, channels * GRID_CODES, CELL_FEATURES)
-        self.weight = _weight(generator, cells * CELL_FEATURES, cells * CELL_FEATURES, width)
+        self.index, length = index, architecture.cell_features
+        self.embedding = _weight(generator, INITIALISATION.cell_inputs, channels * GRID_CODES, length)
+        self.weight = _weight(generator, cells * length, cells * length, width)
         self.register_buffer("offsets", GRID_CODES * torch.arange(channels), persistent=False)
         self.register_buffer("digits", 4 * torch.arange(channels), persistent=False)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
-        codes = parts.cells[self.index].flatten(0, 1) & (GRID_CODES - 1)
+        codes = parts.cells[self.index].flatten(0, 1)
         if self.training and len(self.digits) < 16:
             # There are few kinds of cell, and the gradient through them costs a fifth as much.
             packed = reduce(torch.add, (c << d for c, d in zip(codes.T, self.digits, strict=True)))
@@ -139,26 +167,42 @@ class _Cells(nn.Module):
         return torch.addmm(total, cells.view(-1, self.weight.shape[0]), self.weight)
 
 
+class _Convolution(NamedTuple):
+    inputs: int
+    side: int
+    stride: int
+    padding: int
+
+
 class _Tower(nn.Module):
     """One convolution for a grid of numbers, and two with strides for a picture."""
 
     def __init__(
-        self, shape: tuple[int, int, int], index: int, picture: bool, width: int, generator: Generator
+        self,
+        shape: tuple[int, int, int],
+        index: int,
+        picture: bool,
+        width: int,
+        architecture: Architecture,
+        generator: Generator,
     ) -> None:
         super().__init__()
-        self.index, self.shift = index, 0.5 * picture
-        stride = max(1, min(4, min(shape[1:]) // 8))
-        layers = [(shape[0], 16, 3, 1, 0)]
+        self.index, self.shift = index, 0.5 if picture else 0.0
+        channels, kernel = architecture.channels, architecture.kernel
+        layers = [_Convolution(shape[0], kernel, 1, 0)]
         if picture:
+            stride = max(1, min(architecture.longest_stride, min(shape[1:]) // architecture.map_side))
+            padding = kernel // 2 if stride < kernel else 0
             layers = [
-                (shape[0], 16, stride if stride > 2 else 3, stride, int(stride <= 2)),
-                (16, 16, 3, 2, 1),
+                _Convolution(shape[0], max(kernel, stride), stride, padding),
+                _Convolution(channels, kernel, architecture.second_stride, kernel // 2),
             ]
         self.kernels = nn.ParameterList(
-            _weight(generator, c * k * k, out, c, k, k) for c, out, k, _, _ in layers
+            _weight(generator, inputs * side * side, channels, inputs, side, side)
+            for inputs, side, *_ in layers
         )
-        self.biases = nn.ParameterList(torch.zeros(layer[1]) for layer in layers)
-        self.strides = [layer[3:] for layer in layers]
+        self.biases = nn.ParameterList(torch.zeros(channels) for _ in layers)
+        self.layers = layers
         size = self._convolve(torch.zeros(1, *shape)).shape[1]
         self.weight = _weight(generator, size, size, width)
 
@@ -167,8 +211,8 @@ class _Tower(nn.Module):
         return torch.addmm(total, self._convolve(image - self.shift if self.shift else image), self.weight)
 
     def _convolve(self, image: Tensor) -> Tensor:
-        for kernel, bias, (stride, padding) in zip(self.kernels, self.biases, self.strides, strict=True):
-            image = conv2d(image, kernel, bias, stride, padding).relu_()
+        for kernel, bias, layer in zip(self.kernels, self.biases, self.layers, strict=True):
+            image = conv2d(image, kernel, bias, layer.stride, layer.padding).relu_()
         return image.permute(0, 2, 3, 1).flatten(1)
 
 

@@ -8,14 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from voql_torch.core.heads import Head, Heads
 from voql_torch.core.optimism import Bounds
 from voql_torch.data.repeats import Penalties
 from voql_torch.data.returns import ValueRange
 from voql_torch.data.store import Array, State
-from voql_torch.features.neural import NeuralFeatures
+from voql_torch.features.base import Features
 from voql_torch.features.table import TableIndex
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.spaces.actions import Code
@@ -37,7 +37,7 @@ class Situation(NamedTuple):
 class GreedyHead(NamedTuple):
     """The parts of a Q-function that its deployed policy needs."""
 
-    features: nn.Module
+    features: Features
     head: Heads
     """One head, for each of the last few decisions of an episode. See `head_of`."""
     table: TableIndex | None
@@ -69,7 +69,7 @@ class QFunction(ABC):
     With a value for each action component, the A actions below are the P·M choices of the components.
     """
 
-    features: nn.Module
+    features: Features
     """φ, in which the heads are linear."""
     heads: Heads
     assumptions: Assumptions
@@ -100,16 +100,16 @@ class QFunction(ABC):
     def diagnose(self, data: Data) -> Diagnostics:
         """`data` is that of the update which gave this Q-function."""
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def remember(
         self, situations: Sequence[Situation], actions: Sequence[Code], new: Sequence[bool]
     ) -> Sequence[Array]:
         """Each carry after its action. `new` flags the observations that are new to their episodes."""
         histories = [situation.history for situation in situations]
-        if not (isinstance(self.features, NeuralFeatures) and self.features.history.size):
+        if not (situations and self.features.carry_size):
             return histories
-        rows = [situation.state.row for situation in situations]
-        return self.features.remember(*map(self.stack, (histories, rows, actions, new))).cpu().numpy()
+        inputs = self.features.prepare(self.stack(situation.state.row for situation in situations))
+        return self.features.next_carry(inputs, *map(self.stack, (histories, actions, new))).cpu().numpy()
 
     def greedy(self) -> GreedyHead:
         head = self.heads.only(Head.GREEDY)

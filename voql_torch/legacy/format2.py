@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
-
-from voql_torch.features.history import GAIN
-from voql_torch.features.neural import NeuralFeatures
-from voql_torch.features.trunks import Output
+from torch.nn.functional import pad
 
 BLEND = "features.blend"
 
@@ -34,7 +30,7 @@ def planner(old: dict[str, Any]) -> dict[str, Any]:
     added = {"from_trunk": recipe["trust"] >= 0.5, "novelty_weight": recipe["shortfall"], "decay": 0.0}
     if old["features"]:
         units = recipe["value_range"] | {"span": old["unit"]}
-        network = {"features": _features(old["features"]), "moments": old["moments"], "units": units}
+        network = {"features": _features(old["features"]), "units": units}
         network["scaled"] = old["scaled"]
     return {
         "counts": [old["plans"], old["extent"], old["recent"], 0],
@@ -58,7 +54,7 @@ def deployed(learner: dict[str, Any]) -> dict[str, Any]:
 
 
 def policy(old: dict[str, Any]) -> dict[str, Any]:
-    """With today's keys."""
+    """With the keys of format 3."""
     if not (weights := {k.removeprefix("features."): v for k, v in old.items() if k.startswith("features.")}):
         return old
     blend = {BLEND: weights["_extra_state"]} if weights["_extra_state"] else {}
@@ -68,35 +64,15 @@ def policy(old: dict[str, Any]) -> dict[str, Any]:
 def _features(old: dict[str, Any]) -> dict[str, Any]:
     never = torch.full_like(old["inputs.centre"], torch.inf)
     added = {"inputs.least": -never, "inputs.most": never, "inputs.brightest": torch.tensor(255.0)}
-    return old | added | {"history.opening": torch.tensor(GAIN), "_extra_state": torch.tensor(False)}
+    return old | added | {"history.opening": torch.tensor(0.3), "_extra_state": torch.tensor(False)}
 
 
-class Blended(NeuralFeatures):
-    """Features with which one head gives the blend of heads and trunk that format 2 deployed."""
+def blended_head(weight: Tensor, policy: dict[str, Any]) -> Tensor:
+    """A head's weights, (L, 1, A, d), for features that end with the trunk's share of each action's value.
 
-    blend: Tensor
-
-    @staticmethod
-    def of(features: NeuralFeatures, blend: Tensor) -> "Blended":
-        features.__class__ = Blended
-        features.register_buffer("blend", blend)
-        assert isinstance(features, Blended)
-        return features
-
-    def forward(self, rows: Tensor, history: Tensor | None = None) -> Tensor:
-        """The heads' features, and then the trunk's share of each action's value."""
-        parts, blend = self.inputs(rows), self.blend.float()
-        hidden = self.trunk(parts, None if history is None else blend * history)
-        dense = normalize(hidden[:, : self.outputs], dim=1, eps=1e-6)
-        if self.fourier.projection.shape[1]:
-            share = (1 - blend) / 2
-            dense = torch.cat([(1 - share) ** 0.5 * dense, share**0.5 * self.fourier(self.sketch(parts))], 1)
-        return torch.cat(
-            [dense, blend * self.action_values(self.trunk.read(hidden)[:, Output.VALUE])[:, 0]], 1
-        )
-
-    def extended(self, weight: Tensor) -> Tensor:
-        """A head's weights, (L, 1, A, d), for these features. It changes none that are extended already."""
-        actions, size = weight.shape[2], self.outputs + self.fourier.projection.shape[1]
-        weight = pad(weight[..., :size], (0, max(0, size - weight.shape[3])))
-        return torch.cat([weight, torch.eye(actions).expand(*weight.shape[:2], -1, -1)], 3)
+    It changes none that have been extended already.
+    """
+    actions = weight.shape[2]
+    size = int(policy["features.units"]) + policy["features.fourier.projection"].shape[1]
+    weight = pad(weight[..., :size], (0, max(0, size - weight.shape[3])))
+    return torch.cat([weight, torch.eye(actions).expand(*weight.shape[:2], -1, -1)], 3)

@@ -110,7 +110,7 @@ class LsviQ(MarkovQ):
         """LSVI does not read the history."""
         return self.estimate(self.read(rows, self.group_of(level)), level).values
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def values(self, situations: Sequence[Situation]) -> Sequence[Array]:
         values: dict[int, Array] = {}
         by_group: dict[int, list[int]] = {}

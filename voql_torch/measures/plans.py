@@ -9,7 +9,7 @@ from voql_torch.agent.learner import Learner
 from voql_torch.agent.planner import Planner
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
-from voql_torch.features.neural import by_action, in_chunks
+from voql_torch.features.neural import in_chunks
 from voql_torch.logs.records import Plane, PlanRecord, Status
 from voql_torch.shield import shielded
 
@@ -86,7 +86,7 @@ def _changed(planner: Planner, replay: Replay, rows: Array) -> float:
     seen = network.tensor(replay.store.observations["row"][replay.observation[rows]])
     histories = network.tensor(replay.histories(replay.before[rows])).float()
     alone = network.q_values(seen, histories)
-    both = by_action(greedy.features, greedy.head(in_chunks(greedy.features, seen, histories), 0))
+    both = greedy.features.by_action(greedy.head(in_chunks(greedy.features, seen, histories), 0))
     forbidden = torch.as_tensor(~replay.store.masks["allowed"][replay.mask[rows]], device=planner.device)
     first, second = (
         v.reshape(alone.shape).masked_fill(forbidden.view(alone.shape), -torch.inf) for v in (alone, both)

@@ -1,6 +1,5 @@
-"""Acting in numpy against its plain twin in torch, and the deployed policy against `predict`."""
+"""Acting on one observation against a batch, and the deployed policy against `predict`."""
 
-from functools import partial
 from unittest.mock import patch
 
 import gymnasium as gym
@@ -8,12 +7,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from gymnasium.vector import SyncVectorEnv
 from toy_tasks import Sampler, small
 
 from voql_torch import VOQL
-from voql_torch.agent import greedy
-from voql_torch.agent.numpy_twin import Twin, twin_of
+from voql_torch.interface.q_function import Situation
 
 
 class Codes(spaces.Box):
@@ -71,38 +68,19 @@ CASES += [("goals", "real", 1), *(("numbers", actions, 1) for actions in ("real"
 
 @pytest.mark.parametrize(("name", "actions", "trust"), CASES)
 @torch.no_grad()
-def test_acting_on_one_state_agrees_with_torch(name, actions, trust):
+def test_acting_on_one_state_agrees_with_a_batch(name, actions, trust):
     agent, rng = trained(name, actions, trust=trust), np.random.default_rng(0)
     plan, layout, store = agent.learner.planner.q, agent.task.problem.layout, agent.learner.store
     grids = [grid.channels_last for grid in layout.code_grids + layout.number_grids]
     assert name == "all" or grids == ["last" in name] * ("grid" in name)
-    twin, new = twin_of(plan), [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
+    new = [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
     rows = np.stack([*store.observations["row"][:3], *new])
-    history = 3 * rng.standard_normal((6, plan.features.history.size), np.float32)
+    carries = rng.standard_normal((6, plan.features.carry_size), np.float32)
     for level in (0, 5):
-        plain = plan.evaluate(torch.tensor(rows), level, torch.tensor(history))
-        pairs = zip(rows, history, strict=True)
-        found = [
-            twin.values(row, twin.vector(row), past, 0 if trust else plan.head_of(level))
-            for row, past in pairs
-        ]
-        np.testing.assert_allclose(found, plain, rtol=1e-3, atol=1e-4)
-
-    steps = history, rows, store.steps["action"][:6], np.arange(6) % 2 == 0
-    found = [twin.remember(h, row, twin.vector(row), a, new) for h, row, a, new in zip(*steps, strict=True)]
-    np.testing.assert_allclose(found, plan.features.remember(*map(torch.tensor, steps)), atol=1e-4)
-
-    def played():
-        progress, codes = [greedy.Progress()], []
-        for row in rows[[0, 1, 0, 3, 0]]:
-            (code,), progress = greedy.play(agent.policy, progress, [store.state_of(row, None)])
-            codes.append(code)
-        return np.append(codes, progress[0].history)
-
-    assert twin_of(agent.policy)
-    with patch.object(greedy, "twin_of", return_value=None):
-        plain = played()
-    np.testing.assert_allclose(played(), plain, atol=1e-4)
+        batch = plan.evaluate(torch.tensor(rows), level, torch.tensor(carries))
+        for row, carry, expected in zip(rows, carries, batch, strict=True):
+            (found,) = plan.values([Situation(store.state_of(row, None), level, carry)])
+            np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
 class Step(torch.nn.Module):
@@ -113,16 +91,6 @@ class Step(torch.nn.Module):
     def forward(self, rows, levels, history, new):
         values = self.policy(rows, levels, history)
         return values, self.policy.remember(history, rows, values.argmax(1), new)
-
-
-def test_a_vector_copies_each_plan_once_however_many_are_played():
-    lengths = (3, 7, 19, 40)
-    envs = SyncVectorEnv([partial(Sampler, SPACES["numbers"], spaces.Discrete(3), n) for n in lengths])
-    agent = VOQL(envs, small(horizon=40, trial_every=1, plan_growth=0.02), seed=0)
-    with patch.object(Twin, "__init__", autospec=True, side_effect=Twin.__init__) as copy:
-        agent.learn(200)
-    plans = [call.args[1] for call in copy.call_args_list]
-    assert len({id(plan) for plan in plans}) == len(plans) > 5
 
 
 @pytest.mark.parametrize("name", ["codes", "all"])

@@ -1,0 +1,64 @@
+"""The sizes and gains that give a network's weights their meaning."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A checkpoint holds these, and its network is built from them, whatever the defaults have become.
+
+    A number that only fitting or initialisation reads belongs beside that rule instead.
+    """
+
+    width: int = 128
+    """Units in each of the trunk's hidden layers."""
+    control_width: int = 256
+    """The same for real actions and changing goals, which need a wider network."""
+    output_scale: float = 0.05
+    """Outputs start at 0, and Adam moves them this much more slowly than it would."""
+    terms: int = 8
+    """A real component's advantage is a polynomial of this degree."""
+
+    goal_gain: float = 3.0
+    """The difference of the goals is magnified by this, since it matters most where it is small."""
+    sharpness: float = 8.0
+    """With goals, each number also enters as tanh of this times its scaled distance from 0. Contact turns on
+    small offsets and speeds, which a network is slow to tell apart."""
+
+    cell_features: int = 8
+    """The length of the embedding of a cell in a grid of codes."""
+    channels: int = 16
+    """Of each convolution."""
+    kernel: int = 3
+    """The side of a convolution's kernel, unless its stride is at least as long."""
+    map_side: int = 8
+    """A picture's first convolution strides so that at least this many places are left on a side."""
+    longest_stride: int = 4
+    """It strides no further than this."""
+    second_stride: int = 2
+    """Of a picture's second convolution."""
+
+    sketch_width: int = 128
+    """The most numbers in the random projection that the Fourier features read."""
+    thumbnail: int = 16
+    """The projection and the memory see a picture shrunk to at most this side."""
+    waves_per_feature: int = 4
+    """The heads' Fourier features are the principal components of this many times as many waves."""
+    fourier_share: float = 0.5
+    """Their share of the squared length of φ. The trunk's units have the rest."""
+    novelty_features: int = 80
+    """How many untrained features novelty is measured on: the memory's cue, and waves for the rest."""
+
+    cue_size: int = 48
+    """The most numbers that stand for an observation in the memory."""
+    action_size: int = 16
+    """The most numbers that stand for an action there."""
+    fading: float = 0.98
+    """At a new observation, the memory's sum keeps this share of itself."""
+    cue_gain: float = 0.3
+    """It then gains this times the observation's cue."""
+    memory_limit: float = 8.0
+    """The memory is clipped here, where the trunk's tanh is flat, so that float16 can hold it."""
+
+
+ARCHITECTURE = Architecture()

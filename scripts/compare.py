@@ -18,6 +18,7 @@ from bench import sources, verdict
 from bench.arguments import positive, seed_list, setting
 from bench.pool import Cache, Pool, Run
 from bench.quick import EVALUATIONS, FAMILIES, HELD_OUT, SUITE, Protocol
+from bench.results import Results
 from bench.tasks import ALL_TASKS
 from voql_torch import VOQLError
 
@@ -45,6 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
     add = parser.add_argument_group("what is compared").add_argument
     add("--base", metavar="COMMIT", help="default: HEAD or, if settings are given, the candidate's code")
     add("--candidate", metavar="COMMIT", help="default: the working tree, as it is at the start")
+    add("--benchmarked", action="store_true", help="take the benchmark's kept runs as the candidate's")
     add("--set", **settings, help="the candidate's settings of Config")
     add("--base-set", **settings, help="the base's")
 
@@ -125,7 +127,33 @@ def run_missing(runs: dict[str, list[Run]], cache: Cache, workers: int) -> int:
     return code
 
 
-def report(runs: dict[str, list[Run]], protocols: Sequence[Protocol], cache: Cache, curves: bool) -> None:
+def benchmarked(options: argparse.Namespace, protocols: Sequence[Protocol]) -> verdict.Finished:
+    """The benchmark gives its runs of the suite's tasks the suite's evaluations too."""
+    if (
+        options.candidate
+        or options.set
+        or any(p.name not in SUITE or p != Protocol.of(p.name) for p in protocols)
+    ):
+        raise VOQLError("--benchmarked has only the default's runs of the suite's own tasks and evaluations")
+    results = Results(ROOT / "scripts/bench")
+    finished: verdict.Finished = {protocol.name: {} for protocol in protocols}
+    for name, record in results.own.items():
+        _, task, _, seed = name.split("/")
+        if task in finished and "quick" in record:
+            finished[task][int(seed)] = record["quick"] | {"late_switches": None}
+    lacking = [task for task, runs in finished.items() if not runs]
+    print(f"candidate: the benchmark's runs of {results.commit}. It lacks: {', '.join(lacking) or 'no task'}")
+    return finished
+
+
+def report(
+    runs: dict[str, list[Run]],
+    protocols: Sequence[Protocol],
+    cache: Cache,
+    curves: bool,
+    given: dict[str, verdict.Finished],
+) -> None:
+    """`given` has any side whose runs are not the cache's."""
     finished: dict[str, verdict.Finished] = {label: {p.name: {} for p in protocols} for label in runs}
     gaps = []
     for label, side in runs.items():
@@ -139,6 +167,7 @@ def report(runs: dict[str, list[Run]], protocols: Sequence[Protocol], cache: Cac
             gaps.append(
                 f"INCOMPLETE: the {label} lacks {len(lacking)} of {len(side)} runs: {' '.join(lacking)}"
             )
+    finished |= given
     # A task outside the suite has no scale, so its curves are all that there is to show.
     parts = [verdict.curves(p, finished) for p in protocols if curves or p.name not in SUITE]
     if "base" in finished and any(protocol.name in SUITE for protocol in protocols):
@@ -148,12 +177,15 @@ def report(runs: dict[str, list[Run]], protocols: Sequence[Protocol], cache: Cac
 
 def compare(options: argparse.Namespace) -> int:
     protocols, sides = chosen_protocols(options), chosen_sides(options)
-    cache = Cache(options.cache.resolve())
+    cache, given = Cache(options.cache.resolve()), {}
+    if options.benchmarked:
+        given["candidate"] = benchmarked(options, protocols)
+        del sides["candidate"]
     runs = {label: runs_of(side, protocols, cache) for label, side in sides.items()}
     for label, side in sides.items():
         print(f"{label}: {side}", flush=True)
     code = 0 if options.kept else run_missing(runs, cache, options.workers)
-    report(runs, protocols, cache, options.curves)
+    report(runs, protocols, cache, options.curves, given)
     return code
 
 

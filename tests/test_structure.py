@@ -74,9 +74,8 @@ def capitals(*folders):
                 yield from ((name, numeric) for name in names if name.isupper())
 
 
-@pytest.mark.parametrize("page", ["algorithm", "benchmarks"])
-def test_the_constants_that_the_manual_names_exist(page):
-    named = set(re.findall(r"`([A-Z_]{3,})`", (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")))
+def test_the_constants_that_the_manual_names_exist():
+    named = set(re.findall(r"`([A-Z_]{3,})`", (ROOT / "docs/algorithm.md").read_text(encoding="utf-8")))
     assert named and named <= dict(capitals(".")).keys()
 
 

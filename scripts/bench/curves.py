@@ -44,37 +44,59 @@ def _meter(protocol: Protocol) -> Meter:
     return Meter(task, make_env, batch=min(task.episodes, MOST_AT_ONCE))
 
 
-def run_curve(protocol: Protocol, settings: Settings, seed: int) -> dict[str, Any]:
-    """The score at the first episode's end after each mark, and the CPU time of training alone."""
-    agent, logged = new_agent(protocol.task, settings, seed), logged_episodes(protocol.task, seed)
-    meter, marks = _meter(protocol), protocol.marks
-    scores: list[float] = []
-    switched: list[bool] = []
+class ShortCurve:
+    """A protocol's evaluations: one at the first episode's end after each of its marks."""
 
-    def watch(agent: VOQL, episode: EpisodeSummary) -> None:
-        if episode.steps > LATE * marks[-1] and not episode.trial:
-            switched.append(episode.switch_level is not None)
-        evaluate_if_due()
+    def __init__(self, protocol: Protocol) -> None:
+        self.meter, self.marks = _meter(protocol), protocol.marks
+        self.scores: list[float] = []
 
-    def evaluate_if_due() -> None:
+    @property
+    def due(self) -> float:
+        return min(self.marks[len(self.scores) :], default=np.inf)
+
+    def evaluate_if_due(self, agent: VOQL) -> None:
+        if agent.num_timesteps >= self.due:
+            self.meter.record(agent.num_timesteps, agent.predict, whole=True)
         # Copies that end their episodes together may pass several marks at once.
-        if due := sum(mark <= agent.num_timesteps for mark in marks) - len(scores):
-            meter.record(agent.num_timesteps, agent.predict, whole=True)
-            _, _, score = meter.curve[-1]
-            scores.extend([score] * due)
+        while agent.num_timesteps >= self.due:
+            self.scores.append(self.meter.curve[-1][2])
 
+    def result(self) -> dict[str, Any]:
+        steps, seconds, _ = self.meter.curve[-1]
+        return {"scores": self.scores, "steps": steps, "seconds": seconds}
+
+
+class Switches:
+    """A callback that notes whether each exploring episode switched."""
+
+    def __init__(self) -> None:
+        self._episodes: list[tuple[int, bool]] = []
+
+    def __call__(self, agent: VOQL, episode: EpisodeSummary) -> None:
+        if not episode.trial:
+            self._episodes.append((episode.steps, episode.switch_level is not None))
+
+    def late_share(self, steps: int) -> float | None:
+        """In the last fifth of a run of this many steps."""
+        late = [switched for end, switched in self._episodes if end > LATE * steps]
+        return float(np.mean(late)) if late else None
+
+
+def run_curve(protocol: Protocol, settings: Settings, seed: int) -> dict[str, Any]:
+    """The protocol's scores, and the CPU time of training alone."""
+    agent, logged = new_agent(protocol.task, settings, seed), logged_episodes(protocol.task, seed)
+    curve, switches = ShortCurve(protocol), Switches()
     for episode in logged:
         agent.add_episode(*episode)
-    if marks[-1]:
-        agent.learn(marks[-1], callback=watch)
+    if protocol.steps:
+        agent.learn(protocol.steps, callback=[switches, lambda agent, _: curve.evaluate_if_due(agent)])
     else:
         agent.learn_offline()
-    evaluate_if_due()
-    for env in (agent.env, *meter.envs):
+    curve.evaluate_if_due(agent)
+    for env in (agent.env, *curve.meter.envs):
         env.close()
-    steps, seconds, _ = meter.curve[-1]
-    late_switches = float(np.mean(switched)) if switched else None
-    return {"scores": scores, "steps": steps, "seconds": seconds, "late_switches": late_switches}
+    return curve.result() | {"late_switches": switches.late_share(protocol.steps)}
 
 
 def random_score(protocol: Protocol, episodes: int = 200) -> float:

@@ -32,6 +32,21 @@ def mean(tasks: Sequence[Seeds]) -> Estimate:
     return _estimate(_mean(tasks), [_spread(seeds, rng) for seeds in tasks], len(tasks))
 
 
+def mean_of_uneven(tasks: Sequence[Seeds]) -> Estimate:
+    """As `mean`, but a task with one seed is taken to vary as the others' seeds do, if there are any."""
+    rng = np.random.default_rng(0)
+    several = [seeds for seeds in tasks if len(seeds) > 1]
+    if not several:
+        return mean(tasks)
+    # Each task lends its share of a single seed's variance, and so adds no degrees of freedom.
+    borrowed = (len(tasks) - len(several)) / len(several)
+    spreads = []
+    for seeds in several:
+        variance, degrees = _spread(seeds, rng)
+        spreads.append(_Spread(variance * (1 + borrowed * len(seeds)), degrees))
+    return _estimate(_mean(tasks), spreads, len(tasks))
+
+
 def difference(base: Sequence[Seeds], candidate: Sequence[Seeds]) -> Estimate:
     """The candidate's mean over the tasks less the base's. The two sides' seeds count as independent.
 

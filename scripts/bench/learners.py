@@ -1,71 +1,91 @@
 """VOQL's runs. Each takes Config's settings and a seed, and returns a JSON-ready record."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
-from typing import Any, SupportsFloat
+from typing import Any
 from unittest.mock import Mock, patch
 
-import gymnasium as gym
 import numpy as np
 
-from bench.curves import Settings, logged_episodes, make_config, new_agent
+from bench.curves import Settings, ShortCurve, Switches, logged_episodes, make_config, new_agent, run_curve
+from bench.families import ENTRIES
 from bench.measure import Meter
+from bench.quick import SUITE, Protocol
 from bench.results import Record
-from bench.tasks import NOISY, RANDOM_MDP, Task
-from voql_torch import VOQL, EpisodeSummary
+from bench.tasks import ALL_TASKS, NOISY, Task
+from voql_torch import VOQL, EpisodeSummary, VOQLError
 from voql_torch.measures.plans import status
+
+NEAR = 1.1
+"""An evaluation waits for a mark that is within this factor of it. Two so close would shorten a streak."""
+LINEAR_EPISODES = 800
+
+
+def run_entry(name: str, settings: Settings, seed: int) -> Record:
+    """A task of the quick suite gets that suite's evaluations, for `scripts/compare --benchmarked`."""
+    entry, quick = ENTRIES[name], Protocol.of(name) if name in SUITE else None
+    return run_voql(ALL_TASKS[name], entry.budget, settings, seed, entry.marks, entry.least, quick)
 
 
 def run_voql(
-    task: Task, most: int, settings: Settings, seed: int, marks: Sequence[int] = (), verbose: bool = False
+    task: Task,
+    most: int,
+    settings: Settings,
+    seed: int,
+    marks: Sequence[int] = (),
+    least: int = 0,
+    quick: Protocol | None = None,
+    verbose: bool = False,
 ) -> Record:
-    """Trains until the task is solved, or for `most` steps. With none, it learns from demonstrations alone.
+    """Trains for `most` steps, or from `least` on until the task is solved.
 
-    Given `marks`, it evaluates after those numbers of steps only, and goes on once the task is solved.
+    With no steps, it learns from demonstrations alone. Beside the meter's own evaluations, there is a whole
+    one at each of the `marks`, at `least` and at `most`.
     """
     agent, logged = new_agent(task, settings, seed), logged_episodes(task, seed)
-    meter = Meter(task, task.make, verbose)
+    meter, switches = Meter(task, task.make, verbose), Switches()
     meter.due = min(meter.due, max(2000, min(task.budget, 200_000) / 10))
+    with meter.paused():
+        short = None if quick is None else ShortCurve(quick)
+    ahead = sorted({*marks, least, most} - {0})
+
+    def watch(agent: VOQL, _: EpisodeSummary) -> bool:
+        steps = agent.num_timesteps
+        if short is not None:
+            with meter.paused():
+                short.evaluate_if_due(agent)
+        if ahead and steps >= (ahead[0] if meter.due * NEAR > ahead[0] else meter.due):
+            with nullcontext() if short is None else short.meter.paused():
+                meter.record(steps, agent.predict, whole=steps >= ahead[0])
+            ahead[:] = [mark for mark in ahead if mark > steps]
+        return steps >= max(least, 0 if quick is None else quick.steps) and meter.solved_at() is not None
+
     for episode in logged:
         agent.add_episode(*episode)
-
-    def watch(agent: VOQL, episode: EpisodeSummary) -> bool:
-        if episode.steps >= min(meter.due, most):
-            meter.record(episode.steps, agent.predict, whole=episode.steps >= most)
-        return meter.solved_at() is not None
-
-    if not most:
+    if most:
+        agent.learn(most, callback=[switches, watch])
+    else:
         agent.learn_offline()
-        meter.record(0, agent.predict, whole=True)
-    elif not marks:
-        agent.learn(most, callback=watch)
-    for mark in marks if most else ():
-        agent.learn(max(0, mark - agent.num_timesteps))
+    if not meter.curve or meter.curve[-1][0] < agent.num_timesteps:
         meter.record(agent.num_timesteps, agent.predict, whole=True)
-    return meter.result()
+    record = meter.result() | {"late_switches": switches.late_share(agent.num_timesteps)}
+    return record if short is None else record | {"quick": short.result()}
 
 
-class PayAdvantage(gym.Wrapper[Any, Any, Any, Any]):
-    """Pays Q* − V*. An episode's sum has the policy's return less the best as its mean, and little noise."""
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        env: Any = self.unwrapped
-        values = env.model.optimal_q()[env.level, env.state]
-        observation, _, terminated, truncated, info = self.env.step(action)
-        return observation, values[action] - values.max(), terminated, truncated, info
+def run_ablation(name: str, settings: Settings, seed: int) -> Record:
+    return run_curve(Protocol.of(name), settings, seed)
 
 
-def run_random_mdp(settings: Settings, seed: int, steps: int = RANDOM_MDP.budget) -> Record:
-    """How far the deployed policy is from the best, as a share of the range of returns of the seed's MDP."""
-    task = replace(RANDOM_MDP, kwargs={"layout_seed": seed})
-    agent = VOQL(task.make(), make_config(settings), seed=seed, exact_regret=False)
-    meter = Meter(task, replace(task, wrapper=PayAdvantage).make)
-    meter.record(agent.learn(steps).num_timesteps, agent.predict, whole=True)
-    env: Any = meter.envs[0].unwrapped
-    _, seconds, advantage = meter.curve[-1]
-    gap = abs(advantage) / (env.best_return() - env.worst_return())
-    return {"gap": gap, "seconds": seconds, "traits": vars(env.traits)}
+def run_linear(agent: str, settings: Settings, seed: int, episodes: int = LINEAR_EPISODES) -> Record:
+    """The total regret of one of scripts/regret.py's agents, on its MDP."""
+    import regret
+
+    if settings:
+        raise VOQLError("the rows of the linear MDP take no settings")
+    run = regret.play(agent, regret.BASE, regret.BASE, seed, episodes)
+    return {"regret": float(run.regret[-1]), "seconds": run.seconds}
 
 
 def run_regret(name: str, episodes: int, settings: Settings, seed: int) -> Record:

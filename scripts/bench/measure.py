@@ -4,7 +4,8 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -60,12 +61,23 @@ class Meter:
 
     def record(self, steps: int, predict: Predict, whole: bool = False) -> None:
         """Unless it must be `whole`, an evaluation that is far below the threshold ends early."""
-        now = time.process_time()
-        self.curve.append((steps, now - self._zero, self._evaluate(predict, whole)))
+        seconds = self.seconds()
+        with self.paused():
+            self.curve.append((steps, seconds, self._evaluate(predict, whole)))
         self.due = steps * GROWTH
         if self.verbose:
             print("{:>9,} steps {:7.1f} s {:9.4g}".format(*self.curve[-1]), flush=True)
-        self._zero += time.process_time() - now
+
+    def seconds(self) -> float:
+        """The training time so far."""
+        return time.process_time() - self._zero
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """What happens inside is not training time."""
+        start = time.process_time()
+        yield
+        self._zero += time.process_time() - start
 
     def solved_at(self) -> int | None:
         """The first of three evaluations in a row at the threshold or above."""

@@ -53,21 +53,33 @@ def train(
     budget: int,
     callbacks: Sequence[BaseCallback] = (),
     until_solved: bool = True,
+    least_seconds: float = 0,
 ) -> dict[str, Any]:
-    """Trains for `budget` steps, or until the task is solved, and returns the run's record."""
+    """Trains for both `budget` steps and `least_seconds`, or until the task is solved. Returns the record."""
 
     class Evaluate(BaseCallback):
-        def _on_step(self) -> bool:
-            if self.num_timesteps >= min(meter.due, budget):
-                meter.record(self.num_timesteps, predict, whole=self.num_timesteps >= budget)
-            return self.num_timesteps < budget and not (until_solved and meter.solved_at() is not None)
+        finished = False
 
-    model.learn(budget, callback=[*callbacks, Evaluate()])
+        def _on_step(self) -> bool:
+            steps = self.num_timesteps
+            at_budget = steps - self.training_env.num_envs < budget <= steps
+            spent = steps >= budget and meter.seconds() >= least_seconds
+            if spent or at_budget or steps >= meter.due:
+                meter.record(steps, predict, whole=spent or at_budget)
+            self.finished = spent or (until_solved and meter.solved_at() is not None)
+            return not self.finished
+
+    evaluate = Evaluate()
+    # Schedules such as DQN's exploration are laid out over the budget, so any further time comes after it.
+    while not evaluate.finished:
+        model.learn(budget, callback=[*callbacks, evaluate], reset_num_timesteps=not model.num_timesteps)
     steps, seconds, _ = meter.curve[-1]
     return meter.result() | {"steps": steps, "seconds": seconds, "seconds_per_step": seconds / steps}
 
 
-def run_peer(algorithm: str, task_name: str, seed: int, longer: int | None = None) -> dict[str, Any]:
+def run_peer(
+    algorithm: str, task_name: str, seed: int, longer: int | None = None, least_seconds: float = 0
+) -> dict[str, Any]:
     """Trains for the task's `peer_budget`. Given `longer`, for that many steps or until it is solved."""
     torch.set_num_threads(1)
     task = TASKS[task_name]
@@ -92,4 +104,5 @@ def run_peer(algorithm: str, task_name: str, seed: int, longer: int | None = Non
         # Under MiniGrid's partial view a deterministic policy loops, so the peers sample.
         return model.predict(observations, deterministic=not minigrid)
 
-    return train(model, Meter(task, make_env), predict, longer or task.peer_budget, until_solved=bool(longer))
+    meter, budget = Meter(task, make_env), longer or task.peer_budget
+    return train(model, meter, predict, budget, until_solved=bool(longer), least_seconds=least_seconds)

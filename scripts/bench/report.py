@@ -1,236 +1,222 @@
-"""Rewrites the marked tables of docs/benchmarks.md, and the figure, from whichever runs have finished."""
+"""Rewrites the marked parts of docs/benchmarks.md and of the README, and the figures, from the kept runs."""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
+from statistics import fmean, median, stdev
 
-import numpy as np
-
-from bench import suites
-from bench.figure import PEER_NAMES, draw_curves, own_runs, peer_runs
+from bench import intervals, standings, suites
+from bench.families import ENTRIES, FAMILIES, FAMILY_OF
+from bench.figure import draw_curves, draw_families
+from bench.quick import SUITE, Protocol
 from bench.results import Record, Results
+from bench.standings import RIVAL_NAMES, TIE, Standing
 from bench.suites import label
-from bench.tasks import ALL_TASKS, COVERAGE, DEMONSTRATED, HARD, RANDOM_MDP, ROBOTS, TIERS
+from bench.tasks import ALL_TASKS
+from voql_torch import VOQLError
 from voql_torch.files import write_atomically
 
 NOT_RUN = "not run"
-CLEARLY_BELOW = 0.05
-"""As a share of the threshold's size."""
-NEAR_THE_BEST = 0.05
-"""As a share of a random MDP's range of returns."""
-_SOLVED = ["Seeds solved", "Steps", "Seconds"]
+HEADLINES = {
+    "MountainCar": "MountainCar-v0",
+    "DoorKey-8x8": "MiniGrid-DoorKey-8x8-v0",
+    "MultiRoom-N4": "MiniGrid-MultiRoom-N4-S5-v1",
+    "FetchReach": "FetchReach-v4, by its success rate",
+    "ft06": "The job shop ft06, by minus its makespan",
+    "RepeatPreviousEasy": "POPGym's RepeatPreviousEasy",
+    "Camera": "Reaching a target that a camera sees, by its success rate",
+}
+"""The README's tasks, and their names there."""
+SWITCHING = ("DoorKey-8x8", "MultiRoom-N4", "FetchReach", "CartPole", "ft06")
 
 
-def write_report(results: Results, docs: Path) -> None:
-    """A table goes between its markers, or at the end of a page that lacks them."""
-    page = docs / "benchmarks.md"
-    text = page.read_text(encoding="utf-8")
-    for build in BLOCKS:
-        name = build.__name__
-        before, *rest = re.split(f"<!-- /?{name} -->", text)
-        before, after = (before, rest[-1]) if rest else (f"{before}\n", "\n")
-        text = f"{before}<!-- {name} -->\n{build(results)}\n<!-- /{name} -->{after}"
-    write_atomically(page, text.encode())
-    draw_curves(results, docs / "images/curves.png")
+def write_report(results: Results, root: Path) -> None:
+    write_pages(results, root)
+    draw_families(results, root / "docs/images/families.png")
+    draw_curves(results, root / "docs/images/curves.png")
 
 
-def median(records: Sequence[Record], key: str) -> float:
-    """A run that was never solved counts as infinite."""
-    values = [math.inf if record[key] is None else record[key] for record in records]
-    return float(np.median(values)) if values else math.nan
+def write_pages(results: Results, root: Path) -> None:
+    for name, blocks in PAGES.items():
+        text = (root / name).read_text(encoding="utf-8")
+        for marker, build in blocks.items():
+            before, *rest = re.split(f"<!-- /?{marker} -->", text)
+            if len(rest) != 2:
+                raise VOQLError(f"{name} needs the lines <!-- {marker} --> and <!-- /{marker} -->, once each")
+            text = f"{before}<!-- {marker} -->\n{build(results)}\n<!-- /{marker} -->{rest[-1]}"
+        write_atomically(root / name, text.encode())
 
 
-def solved(records: Sequence[Record]) -> list[str]:
-    """The seeds solved, and the median steps and seconds to solve. If that is never, those that were run."""
-    if not records:
-        return [NOT_RUN, "", ""]
-    count = _count([record["solved_steps"] is not None for record in records])
-    if (steps := median(records, "solved_steps")) < math.inf:
-        return [count, f"{steps:,.0f}", f"{median(records, 'solved_seconds'):.1f}"]
-    steps, seconds, _ = np.min([r["curve"][-1] for r in records if r["solved_steps"] is None], 0)
-    return [count, f"> {round(steps, -3):,.0f}", f"> {seconds:.0f}"]
+def headlines(results: Results) -> str:
+    def outcome(standing: Standing) -> str:
+        if standing.to_solve("steps") < math.inf:
+            return f"solved in {_to_solve(standing)}"
+        return f"{_number(median(standing.last_scores))} after {_cost(standing.steps, standing.seconds)}"
+
+    rows = []
+    for task, title in HEADLINES.items():
+        if (ours := standings.own(results, task)) is not None:
+            others = standings.rivals(results, task)
+            best = min(others, key=lambda rival: rival.to_solve("steps"), default=None)
+            rival = f"{best.method}: {outcome(best)}" if best else NOT_RUN
+            rows.append([title, f"{ALL_TASKS[task].threshold:g}", outcome(ours), rival])
+    return _table(["Task", "Threshold", "VOQL", "The best rival"], rows)
+
+
+def family(name: str, results: Results) -> str:
+    """VOQL's row for each task, and under it the rivals'."""
+    rows = []
+    for task, entry in FAMILIES[name].items():
+        if (ours := standings.own(results, task)) is None:
+            continue
+        about = [task, f"{ALL_TASKS[task].threshold:g}", f"{entry.budget:,}"]
+        rows.append([*about, "**VOQL**", *_cells(ours, ours.last_scores), ""])
+        for rival in standings.rivals(results, task):
+            later = _scores(rival.last_scores) if rival.last_scores != rival.scores_at_budget else ""
+            rows.append(["", "", "", rival.method, *_cells(rival, rival.scores_at_budget), later])
+    header = ["Task", "Threshold", "Budget", "Method", "Seeds solved", "To solve", "Score", "Whole run"]
+    return _table([*header, "Score at its end"], rows) if rows else f"This version was {NOT_RUN} on these."
+
+
+def _cells(standing: Standing, scores: Sequence[float]) -> list[str]:
+    solved = sum(record["solved_steps"] is not None for record in standing.records)
+    whole = _cost(standing.steps, standing.seconds)
+    return [f"{solved}/{len(standing.records)}", _to_solve(standing), _scores(scores), whole]
+
+
+def losses(results: Results) -> str:
+    most, some, higher, fewer, sooner = [], [], [], [], []
+    for task in ENTRIES:
+        if (ours := standings.own(results, task)) is None:
+            continue
+        below = [score < ALL_TASKS[task].threshold for score in ours.last_scores]
+        if fmean(below) > 0.5:
+            most.append(task)
+        elif any(below):
+            some.append(task)
+        others = standings.rivals(results, task)
+        higher += [f"{task} ({rival.method})" for rival in others if rival.level > ours.level + TIE]
+        for unit, found in (("steps", fewer), ("seconds", sooner)):
+            found += [f"{task} ({r.method})" for r in others if r.to_solve(unit) < ours.to_solve(unit)]
+    kinds = {
+        "Most seeds end below the threshold": most,
+        "Some seeds end below it": some,
+        "A rival ends its run with a higher score": higher,
+        "A rival solves it in fewer steps": fewer,
+        "A rival solves it in fewer seconds": sooner,
+    }
+    lines = [f"- **{kind}** on {_listed(tasks)}." for kind, tasks in kinds.items() if tasks]
+    if unrun := [task for task in ENTRIES if standings.own(results, task) is None]:
+        lines.append(f"- **This version was {NOT_RUN}** on {_listed(unrun)}, so they may hold more losses.")
+    return "\n".join(lines) or "The runs so far have no loss."
 
 
 def provenance(results: Results) -> str:
-    commits = Counter(record["commit"] for record in results.records.values() if "commit" in record)
-    sources = "; ".join(f"{count:,} from commit {commit}" for commit, count in commits.most_common())
-    return f"VOQL's runs: {sources or 'none yet'}."
+    def machines(records: Iterable[Record]) -> str:
+        counts = Counter(record.get("processor", "a processor that was not recorded") for record in records)
+        return _listed([f"{count} on {name}" for name, count in counts.most_common()] or ["none"])
+
+    ours = results.own.values()
+    lines = [f"- **VOQL's runs** are of commit {results.commit}: {machines(ours)}."] if ours else []
+    lines.append(f"- **The rivals' runs:** {machines(results.rivals.values())}.")
+    short = (f"{RIVAL_NAMES[row.method]} on {row.task}" for row, _ in standings.short_of_time(results))
+    if names := list(dict.fromkeys(short)):
+        lines.append(f"- **Rivals that had less CPU time than VOQL:** {_listed(names)}.")
+    return "\n".join(lines)
 
 
-def headline(results: Results) -> str:
-    def rank(records: list[Record]) -> tuple[float, ...]:
-        share = sum(record["solved_steps"] is not None for record in records) / len(records)
-        longest = max(record["curve"][-1][0] for record in records)
-        return median(records, "solved_steps"), -share, -round(longest, -4), -median(records, "final_return")
-
-    rows = []
-    for name, task in TIERS.items():
-        others = peer_runs(results, name)
-        best = min(others, key=lambda peer: rank(others[peer]), default=None)
-        rival = ["none run", "", "", ""] if best is None else [PEER_NAMES[best], *solved(others[best])]
-        rows.append([name, f"{task.threshold:g}", *solved(own_runs(results, name)), *rival])
-    return _table(["Task", "Threshold", *_SOLVED, "Best peer", "Its seeds", "Its steps", "Its seconds"], rows)
-
-
-def hard(results: Results) -> str:
-    rows = [
-        [name, *solved(records), _last(records), _pace(records)]
-        for name in HARD
-        for records in [own_runs(results, name)]
-    ]
-    return _table(["Task", *_SOLVED, "Last return of each seed", "ms a step"], rows)
-
-
-def robots(results: Results) -> str:
-    rows = []
-    for name, task in ROBOTS.items():
-        records = own_runs(results, name)
-        peak = f"{max(record['peak_mb'] for record in records):,.0f}" if records else ""
-        target = f"{task.threshold:g} {'success ' * task.by_success}at {task.budget:,}"
-        rows.append([name, target, *solved(records), _last(records), _pace(records), peak])
-    return _table(["Task", "Target", *_SOLVED, "Last score of each seed", "ms a step", "Peak MB"], rows)
-
-
-def peers(results: Results) -> str:
-    rows = [
-        [name, PEER_NAMES[peer], *solved(records), _last(records)]
-        for name in HARD | ROBOTS
-        for peer in suites.RIVALS
-        if (records := results.of("rivals", name, peer))
-    ]
-    return _table(["Task", "Peer", *_SOLVED, "Last score of each seed"], rows)
-
-
-def coverage(results: Results) -> str:
-    rows = [
-        [name, f"{task.threshold:g}", *solved(results.of("coverage", name))]
-        for name, task in COVERAGE.items()
-    ]
-    return _table(["Task", "Threshold", *_SOLVED], rows)
-
-
-def lowest_once_solved(record: Record, threshold: float) -> float | None:
-    """The lowest score from the first at the threshold on, if there was one."""
-    curve = [score for _, _, score in record["curve"]]
-    return next((min(curve[i:]) for i, score in enumerate(curve) if score >= threshold), None)
-
-
-def staying(results: Results) -> str:
-    rows = []
-    for name in suites.STAYING:
-        threshold = ALL_TASKS[name].threshold
-        lows = [lowest_once_solved(record, threshold) for record in results.of("staying", name)]
-        held = [low is not None and low >= threshold - CLEARLY_BELOW * abs(threshold) for low in lows]
-        each = ", ".join("unsolved" if low is None else _number(low) for low in lows)
-        rows.append([name, f"{threshold:g}", _count(held), each])
-    header = f"Seeds solved, and never {CLEARLY_BELOW:.0%} below it again"
-    return _table(["Task", "Threshold", header, "Lowest return of each seed, once solved"], rows)
-
-
-def mdps(results: Results) -> str:
-    records = results.of("mdps", "RandomMDP")
-    shown = sorted({record["traits"]["observation"] for record in records})
-    groups = {"all": records} | {
-        f"`{kind}`": [record for record in records if record["traits"]["observation"] == kind]
-        for kind in shown
-    }
-    rows = [
-        [name, _count([gap <= NEAR_THE_BEST for gap in gaps]), f"{max(gaps):.1%}" if gaps else ""]
-        for name, group in groups.items()
-        for gaps in [[record["gap"] for record in group]]
-    ]
-    near = f"MDPs within {NEAR_THE_BEST:.0%} of the best after {RANDOM_MDP.budget:,} steps"
-    return _table(["Observations", near, "Largest gap"], rows)
-
-
-def scores(results: Results) -> str:
-    rows = []
-    for name, (steps, _) in suites.SCORES.items():
-        records, threshold = results.of("scores", name), ALL_TASKS[name].threshold
-        reached = _count([record["final_return"] >= threshold for record in records])
-        middle = _number(median(records, "final_return")) if records else ""
-        rows.append([name, f"{threshold:g} at {steps:,}", reached, middle, _last(records)])
-    return _table(["Task", "Target", "Seeds at it", "Median return", "Each seed"], rows)
-
-
-def demonstrations(results: Results) -> str:
-    rows = []
-    for name, task in DEMONSTRATED.items():
-        records, episodes = results.of("demonstrations", name), task.player[1] if task.player else 0
-        # A run that has one evaluation measures the score at its budget, and not the steps to solve.
-        if records and all(len(record["curve"]) == 1 for record in records):
-            reached = _count([record["final_return"] >= task.threshold for record in records])
-            cells = [reached, f"{task.budget:,}", f"{np.median([r['curve'][0][1] for r in records]):.1f}"]
-        else:
-            cells = solved(records)
-        without = solved(own_runs(results, name.partition("+")[0]))[1]
-        rows.append([name, str(episodes), f"{task.threshold:g}", *cells, _last(records), without])
-    return _table(
-        ["Task", "Episodes", "Threshold", *_SOLVED, "Last score of each seed", "Steps without"], rows
-    )
-
-
-def parts(results: Results) -> str:
-    rows = []
-    for name, settings in suites.PARTS:
-        plain = name.partition("+")[0]
-        if settings or plain != name:
-            records = results.of("parts", name, label(settings))
-            default = solved(results.of("parts", plain) or own_runs(results, plain))
-            rows.append([name, f"`{label(settings)}`", *solved(records), _last(records), *default[:2]])
-    header = ["Task", "Setting", *_SOLVED, "Last score of each seed"]
-    return _table([*header, "Seeds solved without the change", "Steps without it"], rows)
-
-
-def regret(results: Results) -> str:
-    tasks = suites.REGRET_EPISODES
-    rows = [
-        [f"`{name}`", *(_mean([r["regret"] for r in results.of("regret", task, name)]) for task in tasks)]
-        for name in map(label, suites.REGRET_SETTINGS)
-    ]
-    return _table(["Setting", *(f"{task}, {count:,} episodes" for task, count in tasks.items())], rows)
-
-
-def band(results: Results) -> str:
-    def cells(records: Sequence[Record]) -> list[str]:
-        if not records:
-            return [NOT_RUN, "", ""]
-        holds = np.mean([record["band_holds"] for record in records])
-        return [str(len(records)), f"{holds:.0%}", f"{median(records, 'band_shrinks_to'):.2f}"]
-
-    rows = [[task, *cells(results.of("regret", task))] for task in suites.REGRET_EPISODES]
-    return _table(["Task", "Seeds", "Episodes in which the band holds V*", "Last width ÷ first width"], rows)
+def short_runs(results: Results, task: str, method: str = "default") -> list[Record]:
+    """A task's runs under the quick suite's protocol."""
+    if method == "default" and task in SUITE:
+        return [record["quick"] for record in results.of(FAMILY_OF[task], task) if "quick" in record]
+    return results.of("ablations", task, method)
 
 
 def ablations(results: Results) -> str:
     rows = []
     for settings, task in suites.ABLATIONS:
-        both = (results.of("ablations", task, label(each)) for each in ({}, settings))
-        returns = (_mean([np.mean(record["curve"], 0)[2] for record in records]) for records in both)
-        rows.append([f"`{label(settings)}`", task, f"{suites.ablation_steps(task):,}", *returns])
-    return _table(["Setting", "Task", "Steps", "The default", "With the setting"], rows)
+        sides = [short_runs(results, task, method) for method in ("default", label(settings))]
+        default, changed = ([fmean(run["scores"]) for run in side] for side in sides)
+        cells = [_mean(default), _mean(changed), _effect(default, changed)]
+        rows.append([f"`{label(settings)}`", task, f"{Protocol.of(task).steps:,}", *cells])
+    return _table(["Setting", "Task", "Steps", "The default", "With the setting", "Effect"], rows)
 
 
-BLOCKS = (
-    *(provenance, headline, hard, robots, peers, coverage),
-    *(staying, mdps, scores, demonstrations),
-    *(parts, regret, band, ablations),
-)
+def _effect(default: Sequence[float], changed: Sequence[float]) -> str:
+    if min(len(default), len(changed)) < 2:
+        return ""
+    if all(a == b for a, b in zip(default, changed, strict=False)):
+        return "none: the same scores"
+    _, low, high = intervals.difference([default], [changed])
+    return "worse" if high < 0 else "better" if low > 0 else "not clear"
 
 
-def _count(passed: Sequence[bool]) -> str:
-    return f"{sum(passed)}/{len(passed)}" if passed else NOT_RUN
+def switches(results: Results) -> str:
+    rows = []
+    for task in SWITCHING:
+        shares = [record.get("late_switches") for record in results.of(FAMILY_OF[task], task)]
+        rows.append([task, ", ".join(f"{share:.0%}" for share in shares if share is not None) or NOT_RUN])
+    return _table(["Task", "Exploring episodes that switch, for each seed"], rows)
 
 
-def _last(records: Sequence[Record]) -> str:
-    return ", ".join(_number(record["final_return"]) for record in records)
+def regret(results: Results) -> str:
+    def cell(task: str, method: str) -> str:
+        return _mean([record["regret"] for record in results.of("regret", task, method)])
+
+    methods = [label(settings) for settings in suites.REGRET_SETTINGS]
+    rows = [
+        [task, f"{episodes:,}", *(cell(task, method) for method in methods)]
+        for task, episodes in suites.REGRET_EPISODES.items()
+    ]
+    table = _table(["Task", "Episodes", "The default", *(f"`{method}`" for method in methods[1:])], rows)
+    default, paper = (results.of("regret", "LinearMDP", agent) for agent in suites.LINEAR_AGENTS)
+    if not (seeds := min(len(default), len(paper))):
+        return table
+    ratio = sum(r["regret"] for r in default[:seeds]) / sum(r["regret"] for r in paper[:seeds])
+    linear = f"On the linear MDP the default has {ratio:.1f} times the regret of `Config.paper()` ({seeds})."
+    return f"{table}\n\n{linear}"
 
 
-def _pace(records: Sequence[Record]) -> str:
-    paces = [seconds / steps for steps, seconds, _ in (record["curve"][-1] for record in records)]
-    return f"{np.median(paces) * 1e3:.2f}" if paces else ""
+def band(results: Results) -> str:
+    rows = []
+    for task in suites.REGRET_EPISODES:
+        if records := results.of("regret", task):
+            holds, shrinks = (
+                [record[key] for record in records] for key in ("band_holds", "band_shrinks_to")
+            )
+            rows.append([task, str(len(records)), f"{fmean(holds):.0%}", f"{median(shrinks):.2f}"])
+        else:
+            rows.append([task, NOT_RUN, "", ""])
+    return _table(["Task", "Seeds", "Episodes in which the band holds V*", "Last width ÷ first width"], rows)
+
+
+Block = Callable[[Results], str]
+PAGES: dict[str, dict[str, Block]] = {
+    "docs/benchmarks.md": {
+        **{build.__name__: build for build in (losses, provenance, ablations, switches, regret, band)},
+        **{name: partial(family, name) for name in FAMILIES},
+    },
+    "README.md": {"headlines": headlines},
+}
+"""What goes between each pair of markers."""
+
+
+def _to_solve(standing: Standing) -> str:
+    steps = standing.to_solve("steps")
+    return _cost(steps, standing.to_solve("seconds")) if steps < math.inf else ""
+
+
+def _cost(steps: float, seconds: float) -> str:
+    return f"{steps:,.0f} steps, {seconds:,.{1 if seconds < 10 else 0}f} s"
+
+
+def _scores(scores: Sequence[float]) -> str:
+    """The median, with the worst and the best."""
+    low, middle, high = (_number(pick(scores)) for pick in (min, median, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def _number(value: float) -> str:
@@ -242,8 +228,12 @@ def _mean(values: Sequence[float]) -> str:
     if not values:
         return NOT_RUN
     digits = 2 if max(map(abs, values)) < 2 else 1
-    error = f" ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}" if len(values) > 1 else ""
-    return f"{np.mean(values):.{digits}f}{error} ({len(values)})"
+    error = f" ± {stdev(values) / len(values) ** 0.5:.{digits}f}" if len(values) > 1 else ""
+    return f"{fmean(values):.{digits}f}{error} ({len(values)})"
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

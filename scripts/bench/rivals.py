@@ -1,4 +1,4 @@
-"""The hard tier's rivals: PPO with an exploration bonus or with memory, and plain PPO beside them.
+"""PPO as a rival: plain, or with an exploration bonus, a memory, action masks or convolutions.
 
 The count bonus is ours. RND is RLeXplore's, whose pins conflict with ours and are not needed for it:
 
@@ -15,13 +15,14 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.wrappers import FlattenObservation, TransformObservation
+from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from bench.measure import Meter
 from bench.peers import train
-from bench.tasks import HARD, Env, Task
+from bench.tasks import ALL_TASKS, HARD, Env, Task
 
 ENVS = 8
 SETTINGS: dict[str, Any] = dict(
@@ -29,6 +30,10 @@ SETTINGS: dict[str, Any] = dict(
 )
 GAME_SETTINGS: dict[str, Any] = dict(n_steps=128, learning_rate=5e-4, gae_lambda=0.95)
 """For MinAtar, whose rewards are also normalised."""
+MASKED_SETTINGS: dict[str, Any] = dict(gamma=1.0, gae_lambda=0.95)
+"""For tasks that are scored at their end, whose rewards are also normalised."""
+CNN_SETTINGS: dict[str, Any] = dict(learning_rate=2.5e-4)
+"""rl-baselines3-zoo's rate for Atari, which has the same network."""
 NETWORK = {"activation_fn": torch.nn.ReLU}
 LSTM = {"lstm_hidden_size": 64, "shared_lstm": True, "enable_critic_lstm": False}
 BONUS = 0.005
@@ -122,38 +127,51 @@ class RLeXploreBonus(BaseCallback):
         buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
 
 
-def run_rival(method: str, task_name: str, seed: int, budget: int) -> dict[str, Any]:
-    """Trains until the task is solved or the budget is spent. Evaluation has no bonus."""
+def _make_model(method: str, task: Task, env: VecEnv, seed: int) -> Any:
+    settings: dict[str, Any] = dict(
+        SETTINGS, gamma=0.97 if _is_minigrid(task) else 0.99, seed=seed, device="cpu"
+    )
+    if task.env_id.startswith("MinAtar/"):
+        env, settings = VecNormalize(env, norm_obs=False), settings | GAME_SETTINGS
+    if method == "recurrent-ppo":
+        return RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=NETWORK | LSTM, **settings)
+    if method == "maskable-ppo":
+        env, settings = VecNormalize(env, norm_obs=False), settings | MASKED_SETTINGS
+        return MaskablePPO("MlpPolicy", env, policy_kwargs=dict(NETWORK), **settings)
+    if method == "ppo-cnn":
+        return PPO("CnnPolicy", env, **settings | CNN_SETTINGS)
+    return PPO("MlpPolicy", env, policy_kwargs=dict(NETWORK), **settings)
+
+
+def run_rival(
+    method: str, task_name: str, seed: int, budget: int, least_seconds: float = 0
+) -> dict[str, Any]:
+    """Trains for both `budget` steps and `least_seconds`. Evaluation has no bonus.
+
+    Only the long runs on the hard tasks stop once they are solved.
+    """
     torch.set_num_threads(1)
-    task = HARD[task_name]
+    task = ALL_TASKS[task_name]
     minigrid = _is_minigrid(task)
+    make_plain = task.make if method == "ppo-cnn" else partial(make_flat, task)
     visits: Counter[int] = Counter()
 
     def make_env() -> Env:
-        env = make_flat(task)
+        env = make_plain()
         return CountBonus(env, visits, BONUS, 1 if minigrid else CELL) if method == "ppo-count" else env
 
-    env: VecEnv = DummyVecEnv([make_env] * ENVS)
-    settings: dict[str, Any] = dict(SETTINGS, gamma=0.97 if minigrid else 0.99, seed=seed, device="cpu")
-    if task.env_id.startswith("MinAtar/"):
-        env, settings = VecNormalize(env, norm_obs=False), settings | GAME_SETTINGS
-    model: Any
-    if method == "recurrent-ppo":
-        from sb3_contrib import RecurrentPPO
-
-        model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=NETWORK | LSTM, **settings)
-    else:
-        model = PPO("MlpPolicy", env, policy_kwargs=dict(NETWORK), **settings)
+    env = DummyVecEnv([make_env] * ENVS)
+    model = _make_model(method, task, env, seed)
     callbacks: list[BaseCallback] = []
     if method == "ppo-rnd":
         from rllte.xplore.reward import RND
 
         callbacks.append(RLeXploreBonus(RND(env, beta=BONUS, obs_norm_type="none")))
 
-    def predict(observations: Any, state: Any) -> tuple[Any, Any]:
+    def predict(observations: Any, state: Any, **masks: Any) -> tuple[Any, Any]:
         # Under MiniGrid's partial view a deterministic policy loops, so the rivals sample.
-        return model.predict(observations, state, deterministic=not minigrid)
+        return model.predict(observations, state, deterministic=not minigrid, **masks)
 
-    meter = Meter(task, partial(make_flat, task))
-    meter.due = task.budget / 2
-    return train(model, meter, predict, budget, callbacks)
+    meter = Meter(task, make_plain)
+    meter.due = min(task.budget, budget) / 2
+    return train(model, meter, predict, budget, callbacks, task_name in HARD, least_seconds)

@@ -1,4 +1,4 @@
-"""The robot tier's peers: Stable-Baselines3's SAC, and SAC or DQN with hindsight replay.
+"""The rivals on robots: Stable-Baselines3's SAC, and SAC or DQN with hindsight replay.
 
 The published figures to hold them against:
 
@@ -50,7 +50,9 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
-def run_robot_peer(method: str, task_name: str, seed: int, budget: int) -> dict[str, Any]:
+def run_robot_peer(
+    method: str, task_name: str, seed: int, budget: int, least_seconds: float = 0
+) -> dict[str, Any]:
     """Trains until the task is solved or the budget is spent."""
     torch.set_num_threads(1)
     task, settings = ROBOTS[task_name], dict(SETTINGS[method])
@@ -67,4 +69,4 @@ def run_robot_peer(method: str, task_name: str, seed: int, budget: int) -> dict[
 
     meter = Meter(task, task.make)
     meter.due = max(1000, settings["learning_starts"])
-    return train(model, meter, predict, budget)
+    return train(model, meter, predict, budget, least_seconds=least_seconds)

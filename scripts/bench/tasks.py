@@ -143,6 +143,9 @@ ROBOTS = {
     "Arm-20": _goal("voql_envs:voql/Arm-v0", 0.85, 15_000, joints=20),
     "ball_in_cup-catch": _control("ball_in_cup-catch", 900, 30_000),
     "FetchPush": _goal("gymnasium_robotics:FetchPush-v4", 0.9, 250_000, 20),
+    "FetchPickAndPlace": _goal("gymnasium_robotics:FetchPickAndPlace-v4", 0.9, 400_000, 20),
+    # Its own limit is 500 steps, which makes an evaluation cost more than the training before it.
+    "parking": _goal("highway_env:parking-v0", 0.9, 20_000, 20, max_episode_steps=100),
     "reacher-easy": _control("reacher-easy", 800, 100_000),
     "finger-spin": _control("finger-spin", 700, 100_000),
     "cartpole-swingup_sparse": _control("cartpole-swingup_sparse", 300, 100_000),
@@ -216,8 +219,6 @@ COPIES = {
 }
 
 ALL_TASKS = TIERS | COVERAGE | DEMONSTRATED | PROBES | END_SCORED | MEMORY | CLUTTERED | CAMERAS | COPIES
-
-RANDOM_MDP = Task("voql_envs:voql/RandomMDP-v0", 0, 3_000, episodes=100)
 
 NOISY = {
     "NoisyCorridor": Task("voql_envs:voql/NoisyCorridor-v0", 0, 0),

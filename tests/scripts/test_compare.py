@@ -17,6 +17,7 @@ from bench.arguments import seed_list
 from bench.curves import new_agent, random_score, run_curve
 from bench.pool import Cache, Run
 from bench.quick import SUITE, Protocol
+from bench.results import Results
 from bench.tasks import ALL_TASKS
 from voql_envs import AddClock
 
@@ -101,6 +102,16 @@ def test_settings_are_compared_on_the_same_code(home, capsys):
     assert "WORSE" in overall(capsys)
 
 
+def test_the_benchmarks_runs_serve_as_the_candidate(home, capsys, monkeypatch):
+    kept = Results(home)
+    for seed in (1000, 1001):
+        quick = {"scores": [-150] * 5, "steps": 6000, "seconds": 1}
+        kept.add(f"classics/MountainCar/default/{seed}", {"quick": quick, "commit": "abc"})
+    monkeypatch.setattr(compare, "Results", lambda _: kept)
+    assert compare.main(["--benchmarked", "--tasks", "MountainCar", "--seeds", "0", "--workers", "1"]) == 0
+    assert overall(capsys)[1:4] == ["0.000", "0.500", "+0.500"] and len(started(home)) == 1
+
+
 def test_a_crashed_run_is_reported_stops_no_other_and_is_tried_again(home, capsys):
     faults = [home / "die-0", home / "raise-1"]
     for fault in faults:
@@ -142,6 +153,7 @@ def test_a_stopped_comparison_ends_its_worker_and_keeps_its_finished_runs(home, 
         ("--tasks MountainKar", "nearest is 'MountainCar'"),
         ("--base nowhere", "cannot read the commit 'nowhere'"),
         ("--curves --workers 1 --set skiled=1", "skiled"),
+        ("--benchmarked --steps 100", "--benchmarked has only"),
         ("--seeds 2-1", "--seeds"),
         ("--families mazes", "grids"),
     ],

@@ -40,3 +40,13 @@ def test_one_comparison_in_twenty_of_a_learner_with_itself_shows_a_difference(se
     rng, spreads = np.random.default_rng(0), np.array([[0.05], [0.1], [0.1], [0.2]])
     found = [intervals.difference(*(rng.normal(0, spreads, (4, n)) for n in seeds)) for _ in range(600)]
     assert 0.02 < np.mean([low > 0 or high < 0 for _, low, high in found]) < 0.08
+
+
+def test_a_task_with_one_seed_is_taken_to_vary_as_the_others_do():
+    seeds = [0.2, 0.5, 0.3]
+    margin = 4.303 * np.std(seeds, ddof=1) * math.sqrt(1 + 1 / 3) / 2
+    assert intervals.mean_of_uneven([seeds, [2 / 3]]) == pytest.approx(
+        (0.5, 0.5 - margin, 0.5 + margin), abs=0.01
+    )
+    assert intervals.mean_of_uneven([seeds]) == intervals.mean([seeds])
+    assert math.isnan(intervals.mean_of_uneven([[0.2], [0.9]]).low)

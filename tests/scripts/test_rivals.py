@@ -1,11 +1,14 @@
+import random
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from bench.rivals import CountBonus, make_flat, run_rival
 from bench.robot_peers import run_robot_peer
-from bench.tasks import HARD
+from bench.search import run_search
+from bench.tasks import ALL_TASKS, HARD
 
 LEFT = 0
 
@@ -37,3 +40,31 @@ def test_a_peer_with_hindsight_replay_is_scored_by_success():
     record = run_robot_peer("dqn-her", "15 bits", 0, budget=150)
     assert record["steps"] == 150
     assert 0 <= record["final_return"] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("method", "task"),
+    [("maskable-ppo", "ft06"), ("recurrent-ppo", "RepeatFirstEasy"), ("ppo-cnn", "Camera")],
+)
+def test_a_rival_is_evaluated_at_its_budget_and_goes_on_until_it_has_had_its_time(method, task, monkeypatch):
+    monkeypatch.setitem(ALL_TASKS, task, replace(ALL_TASKS[task], episodes=1))
+    record = run_rival(method, task, 0, budget=16, least_seconds=0.2)
+    assert 16 in [steps for steps, _, _ in record["curve"]]
+    assert record["seconds"] >= 0.2
+
+
+def test_random_search_keeps_the_best_of_the_episodes_that_its_steps_allow():
+    env, rng, returns = ALL_TASKS["ft06"].make(), random.Random(3), []
+    for _ in range(10):
+        env.reset()
+        steps = [env.step(rng.choice(np.flatnonzero(env.unwrapped.action_masks()))) for _ in range(36)]
+        returns.append(steps[-1][1])
+    ((steps, _, score),) = run_search("ft06", 3, budget=360)["curve"]
+    assert (steps, score) == (360, max(returns))
+
+
+def test_random_search_with_more_time_keeps_its_score_at_the_budget(monkeypatch):
+    monkeypatch.setitem(ALL_TASKS, "Puzzle", replace(ALL_TASKS["Puzzle"], episodes=10))
+    first, last = run_search("Puzzle", 0, budget=30, least_seconds=0.2)["curve"]
+    assert first[0] == 30 and last[1] >= 0.2
+    assert first[2] < last[2] <= 1

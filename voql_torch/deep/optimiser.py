@@ -18,7 +18,8 @@ class Adam:
     epsilon: float = 1e-8
     """Added to the root of that."""
     weight_decay: float = 0.01
-    """Decoupled from the gradient, and multiplied by the learning rate."""
+    """Decoupled from the gradient, and multiplied by the learning rate. Grids and goal tasks take somewhat
+    more steps without it."""
 
 
 ADAM = Adam()

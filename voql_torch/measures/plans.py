@@ -111,7 +111,8 @@ def _plane(learner: Learner, cells: int) -> Plane | None:
     rows = torch.as_tensor(grid.astype(problem.dtype), device=learner.planner.device)
     with torch.no_grad():
         policy = learner.policy
-        shares = policy.values_and_penalties(rows, rows.new_zeros(len(rows), dtype=torch.long), None)[0]
+        levels = rows.new_zeros(len(rows), dtype=torch.long)
+        shares = policy.values(policy.features.prepare(rows), policy.index(rows), levels, None)
         values = (
             shares.view(cells, cells, *problem.components.shape).amax(3).mean(2) * policy.span + policy.offset
         )

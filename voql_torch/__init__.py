@@ -7,12 +7,23 @@ if TYPE_CHECKING:
     from voql_torch.config import Config
     from voql_torch.errors import VOQLError
     from voql_torch.features import LinearFeatures
+    from voql_torch.spaces.own_encoders import FrozenEncoder, TrainedEncoder
     from voql_torch.training.callbacks import EpisodeSummary
     from voql_torch.training.evaluation import Evaluator, evaluate
     from voql_torch.training.voql import VOQL
 
 __version__ = "0.2.0"
-__all__ = ["VOQL", "Config", "EpisodeSummary", "Evaluator", "LinearFeatures", "VOQLError", "evaluate"]
+__all__ = [
+    "VOQL",
+    "Config",
+    "EpisodeSummary",
+    "Evaluator",
+    "FrozenEncoder",
+    "LinearFeatures",
+    "TrainedEncoder",
+    "VOQLError",
+    "evaluate",
+]
 
 # Imported on first use, so that `voql_torch.core` loads no gymnasium and `voql --help` no torch.
 _HOMES = {
@@ -20,7 +31,9 @@ _HOMES = {
     "Config": "config",
     "EpisodeSummary": "training.callbacks",
     "Evaluator": "training.evaluation",
+    "FrozenEncoder": "spaces.own_encoders",
     "LinearFeatures": "features",
+    "TrainedEncoder": "spaces.own_encoders",
     "VOQLError": "errors",
     "evaluate": "training.evaluation",
 }

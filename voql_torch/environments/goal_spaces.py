@@ -28,7 +28,7 @@ class GoalSpace:
         found, start = {}, 0
         for path, leaf in encoder.parts:
             places = range(start, start := start + sum(leaf.layout.sizes))
-            if path[0] == key:
+            if path[:1] == (key,):
                 found[path[1:]] = leaf, places
         self.places: tuple[int, ...] = ()
         self.leaves: dict[Path, Leaf] = {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium import spaces
 
 from voql_torch.config import MAX_HORIZON, Config
@@ -15,6 +16,8 @@ from voql_torch.environments.reward_source import Compute, find_reward
 from voql_torch.environments.view import Environments
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.bounds import Bounds, bounds_of, with_bounds
+from voql_torch.spaces.frozen import Frozen
+from voql_torch.spaces.leaves import LARGEST_PICTURE, picture_sides
 from voql_torch.spaces.linear import LinearFeatures
 from voql_torch.spaces.observations import (
     Encoder,
@@ -24,6 +27,7 @@ from voql_torch.spaces.observations import (
     leaves,
     needs_example,
 )
+from voql_torch.spaces.own_encoders import FrozenEncoder, OwnEncoder
 from voql_torch.spaces.problem import Problem
 
 DEFAULT_HORIZON = 200
@@ -53,6 +57,7 @@ class Task:
 
     Attributes:
         goal_obstacle: why there is no hindsight, if the user would expect it and has yet to hear.
+        frozen: the user's frozen encoder, which `encoder` calls.
     """
 
     def __init__(
@@ -62,11 +67,15 @@ class Task:
         features: LinearFeatures | None,
         own_trunk: bool,
         findings: Findings | None = None,
+        own_encoder: OwnEncoder | None = None,
+        device: torch.device | None = None,
     ) -> None:
         self.observation_space = envs.observation_space
         self.goal_obstacle: str | None = None
         if features is not None and (own_trunk or config.function_class != "auto"):
             raise VOQLError("features make the class linear: give no trunk and no function_class with them")
+        if own_encoder is not None and (features is not None or config.function_class == "table"):
+            raise VOQLError("an encoder feeds a network: give no features and no function_class='table'")
         if own_trunk and config.function_class == "table":
             raise VOQLError("a table has no trunk: drop the trunk or function_class='table'")
         if findings is None:
@@ -83,11 +92,12 @@ class Task:
 
         self.encoder: Encoder
         function_class: Any
+        self.frozen: Frozen | None = None
         self.goals: Goals | None = None
         places: dict[str, Any] = {}
         small = False
         if features is None:
-            self.encoder = SpaceEncoder(envs.observation_space, findings.grids)
+            self.encoder = self._space_encoder(own_encoder, own_trunk, device or torch.device("cpu"))
             places = self._take_goals(self.encoder, compute_reward) if findings.goals else {}
             small = self.actions.components.joint and not (own_trunk or places) and config.heads
             automatic = "table" if self.encoder.tabular and small else "neural"
@@ -131,6 +141,15 @@ class Task:
         self.findings = replace(self.findings, horizon=self.problem.horizon, cut=cut)
         return possible
 
+    def _space_encoder(self, own: OwnEncoder | None, own_trunk: bool, device: torch.device) -> SpaceEncoder:
+        space, grids = self.observation_space, self.findings.grids
+        if isinstance(own, FrozenEncoder):
+            self.frozen = Frozen(own, space, grids, device)
+            return SpaceEncoder(space, grids, covered=self.frozen.covered(), stand_ins=self.frozen.leaves())
+        if own is None and own_trunk:
+            _warn_of_shrinking(space, grids)
+        return SpaceEncoder(space, grids, None if own is None else own.sides)
+
     def _find_reward(self, envs: Environments, listed: bool) -> Compute | None:
         if not has_goals(envs.observation_space):
             return None
@@ -153,6 +172,16 @@ class Task:
         if compute_reward is not None and self.goal_obstacle is None:
             self.goals = Goals(compute_reward, goal_spaces)
         return goal_spaces.places()
+
+
+def _warn_of_shrinking(space: spaces.Space[Any], grids: list[int]) -> None:
+    for i, (_, leaf) in enumerate(leaves(space)):
+        if (sides := picture_sides(leaf, i in grids)) and max(sides) > LARGEST_PICTURE:
+            height, width = (min(side, LARGEST_PICTURE) for side in sides)
+            warn(
+                f"a picture of {sides[0]} × {sides[1]} reaches the trunk shrunk to {height} × {width}: to "
+                "choose its size, pass encoder=TrainedEncoder(module) or FrozenEncoder(module) instead"
+            )
 
 
 def match_spaces(

@@ -35,7 +35,7 @@ class Network:
 
     def attach(self, length: int, level: Value, memory: Sequence[Value]) -> None:
         """`memory` is empty, or the history, the choices and the flags that the observation is new."""
-        policy, graph = self._policy, self._rows.graph
+        policy = self._policy
         inputs = [self._rows, level, *memory]
         widths = length, 1, policy.history_size, policy.components.shape[0], 1
         examples = tuple(
@@ -43,13 +43,35 @@ class Network:
             for value, width in zip(inputs, widths, strict=False)
         )
         outputs = [self.values, self.history] if memory else [self.values]
-        traced = _trace(_Traced(policy), examples, inputs, outputs)
-        for node in traced.node:
+        add_traced(_Traced(policy), examples, inputs, outputs)
+
+
+def add_traced(
+    module: nn.Module, examples: tuple[Tensor, ...], inputs: Sequence[Value], outputs: Sequence[Value]
+) -> None:
+    """Adds nodes to the inputs' graph that compute the outputs as the module does."""
+    graph, traced = inputs[0].graph, _trace(module, examples, inputs, outputs)
+    # Torch gives the same names in every trace, and a graph may hold several.
+    own = {"", *(value.name for value in (*inputs, *outputs))}
+
+    def renamed(name: str) -> str:
+        return name if name in own else f"{outputs[0].name}/{name}"
+
+    def rename(part: onnx.GraphProto) -> None:
+        for named in (*part.node, *part.initializer, *part.input, *part.output, *part.value_info):
+            named.name = renamed(named.name)
+        for node in part.node:
+            node.input[:], node.output[:] = list(map(renamed, node.input)), list(map(renamed, node.output))
             # They hold stack traces, with the paths of this machine.
             node.ClearField("metadata_props")
             node.ClearField("doc_string")
-        graph.proto.node.extend(traced.node)
-        graph.proto.initializer.extend(traced.initializer)
+            for attribute in node.attribute:
+                if attribute.HasField("g"):
+                    rename(attribute.g)
+
+    rename(traced)
+    graph.proto.node.extend(traced.node)
+    graph.proto.initializer.extend(traced.initializer)
 
 
 class _Traced(nn.Module):
@@ -93,7 +115,9 @@ def _trace(
 ) -> onnx.GraphProto:
     if torch.__version__ < TorchVersion("2.6"):
         raise VOQLError(f"exporting a network needs torch 2.6 or later, and this is {torch.__version__}")
-    shapes = [{0: torch.export.Dim(BATCH)}] * len(examples)
+    shapes, batch = torch.export.ShapesCollection(), torch.export.Dim(BATCH)
+    for example in examples:
+        shapes[example] = {0: batch}
     try:
         with _quiet(), torch.no_grad():
             program = torch.onnx.export(
@@ -107,8 +131,8 @@ def _trace(
     except Exception as error:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise VOQLError(
-            f"torch cannot export the network ({cause}): a trunk of your own must suit torch.onnx.export, "
-            "for a batch of any size"
+            f"torch cannot export the network ({cause}): a trunk or an encoder of your own must suit "
+            "torch.onnx.export, for a batch of any size"
         ) from error
     assert program is not None
     return program.model_proto.graph

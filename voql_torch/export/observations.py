@@ -12,8 +12,10 @@ from voql_torch.data.seen import Seen
 from voql_torch.data.store import Array
 from voql_torch.environments.normalisation import NormalisingEncoder, Statistics
 from voql_torch.errors import VOQLError
+from voql_torch.export.frozen import features_of
 from voql_torch.export.graph import Graph, Value, join
-from voql_torch.spaces.leaves import DIGIT, SPREAD_CODES, Leaf, channels_last_in
+from voql_torch.spaces.frozen import Reader
+from voql_torch.spaces.leaves import DIGIT, SPREAD_CODES, Leaf, channels_last_in, is_text
 from voql_torch.spaces.observations import Path, leaves
 
 _FIXED_POINT = 2**22
@@ -29,6 +31,8 @@ def constant_texts(encoder: Any, seen: Seen) -> dict[Path, Array]:
     texts, start = {}, 0
     for path, leaf in encoder.parts:
         own = slice(start, start := start + sum(leaf.layout.sizes))
+        if isinstance(leaf.encode, Reader) and any(map(is_text, leaf.encode.spaces.values())):
+            raise VOQLError("a frozen encoder that reads text cannot be exported: use predict")
         if any(leaf.layout.text):
             if seen.example is None or seen.varied[own].any():
                 raise VOQLError(
@@ -58,16 +62,24 @@ def encode(
 ) -> Value:
     """The rows as float32, (n, row length). `space` is the one that the encoder was made for."""
     own, parts = dict(leaves(space)), {}
+
+    def read(path: Path, leaf: Leaf | None) -> Value:
+        """One input, flat. Without a leaf it keeps its values."""
+        flat = inputs[path].shaped(math.prod(own[path].shape or ()))
+        complaint = f"{inputs[path].name} is not finite, or is outside its space"
+        if flat.dtype.kind == "f":
+            finite = flat.cast(np.float32).op("Abs") < np.inf
+            flat = flat.provided(finite.all(1), complaint)
+        if isinstance(encoder, NormalisingEncoder):
+            flat = _normalised(flat, path, encoder.statistics)
+        return flat if leaf is None else _encoded(flat, own[path], leaf, complaint).cast(np.float32)
+
     for path, leaf in encoder.parts:
-        if path in inputs:
-            flat = inputs[path].shaped(math.prod(own[path].shape or ()))
-            complaint = f"{inputs[path].name} is not finite, or is outside its space"
-            if flat.dtype.kind == "f":
-                finite = flat.cast(np.float32).op("Abs") < np.inf
-                flat = flat.provided(finite.all(1), complaint)
-            if isinstance(encoder, NormalisingEncoder):
-                flat = _normalised(flat, path, encoder.statistics)
-            parts[path] = _encoded(flat, own[path], leaf, complaint).cast(np.float32)
+        if isinstance(reader := leaf.encode, Reader):
+            given = {below: read(path + below, reader.pictures.get(below)) for below in reader.spaces}
+            parts[path] = features_of(reader, given)
+        elif path in inputs:
+            parts[path] = read(path, leaf)
     zero = next(iter(parts.values())).take([0], 1) * 0
     return join([parts[path] if path in parts else zero + texts[path] for path, _ in encoder.parts])
 

@@ -29,7 +29,10 @@ SPREAD_CODES = np.interp(range(256), (0, GRID_CODES - 1, 255), (0, 180, 255)).ro
 Larger values keep their order, in case it is a picture whose first frame was dark."""
 TEXT_COLUMNS = 128
 MAX_NUMBERS = 100_000
-"""The most inputs of one observation, with each code counted as its one-hot columns."""
+"""The most inputs of one observation, with each code counted as its one-hot columns. Pictures for a user's
+encoder do not count."""
+Resize = Callable[[tuple[int, int]], tuple[int, int]]
+"""From a picture's height and width to those that it is given."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Leaf:
     """Whether it is a picture that goes through `SPREAD_CODES`."""
 
 
-def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
+def leaf_for(space: spaces.Space[Any], is_grid: bool, resize: Resize | None = None) -> Leaf:
+    """Without `resize`, a picture is shrunk to `LARGEST_PICTURE`."""
     if isinstance(space, spaces.Discrete):
         return _codes(np.array([space.n]), np.array([space.start]))
     if isinstance(space, spaces.MultiDiscrete):
@@ -55,7 +59,7 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
         size = check_size(math.prod(space.shape))
         layout = Layout(low=(0.0,) * size, high=(1.0,) * size)
         return Leaf(layout, _flat(size), values=2.0 ** min(size, 64), decode=np.asarray)
-    if isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace"):
+    if is_text(space):
         return Leaf(
             Layout(low=(0.0,) * TEXT_COLUMNS, high=(1.0,) * TEXT_COLUMNS, text=(True,) * TEXT_COLUMNS), _text
         )
@@ -64,12 +68,25 @@ def leaf_for(space: spaces.Space[Any], is_grid: bool) -> Leaf:
             f"{type(space).__name__} observations are not supported: give them a fixed size with "
             "gymnasium.wrappers.TransformObservation, or pass features=LinearFeatures(phi)"
         )
-    size = math.prod(space.shape)
-    if is_grid and not _is_shrunk(space):
-        return _grid(space.shape)
-    if _is_picture(space):
-        return _picture(space, spread=is_grid)
-    return _numbers(space)
+    if sides := picture_sides(space, is_grid):
+        if resize is not None:
+            return _picture(space, resize(sides), spread=is_grid and resize(sides) != sides)
+        small = min(sides[0], LARGEST_PICTURE), min(sides[1], LARGEST_PICTURE)
+        check_size(math.prod(space.shape) // math.prod(sides) * math.prod(small))
+        return _picture(space, small, spread=is_grid)
+    return _grid(space.shape) if is_grid else _numbers(space)
+
+
+def is_text(space: spaces.Space[Any]) -> bool:
+    return isinstance(space, spaces.Text) or type(space).__name__.endswith("MissionSpace")
+
+
+def picture_sides(space: spaces.Space[Any], is_grid: bool) -> tuple[int, int] | None:
+    """Its height and width, if it is read as a picture."""
+    if not (isinstance(space, spaces.Box) and (_is_shrunk(space) if is_grid else _is_picture(space))):
+        return None
+    height, width = _sides(space.shape)
+    return height, width
 
 
 def may_be_grid(space: spaces.Space[Any]) -> bool:
@@ -229,13 +246,11 @@ def _picture_loss(picture: NDArray[Any], low: float, span: float) -> str:
     return ""
 
 
-def _picture(space: spaces.Box, spread: bool) -> Leaf:
+def _picture(space: spaces.Box, small: tuple[int, int], spread: bool) -> Leaf:
     """Stacked frames become channels."""
     shape, channels_last = space.shape, channels_last_in(space.shape)
     height, width = _sides(shape)
-    small = min(height, LARGEST_PICTURE), min(width, LARGEST_PICTURE)
     channels = math.prod(shape) // (height * width)
-    check_size(channels * math.prod(small))
     low, span = float(space.low.min()), float(space.high.max()) - float(space.low.min())
     warned = False
 

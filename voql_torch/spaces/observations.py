@@ -1,7 +1,7 @@
 """One encoder, composed from the observation space: observation -> row."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from voql_torch.errors import VOQLError, warn
 from voql_torch.spaces.layout import Layout
-from voql_torch.spaces.leaves import check_size, leaf_for, looks_like_grid, may_be_grid
+from voql_torch.spaces.leaves import Leaf, Resize, check_size, leaf_for, looks_like_grid, may_be_grid
 from voql_torch.spaces.linear import LinearFeatures
 
 Row = NDArray[Any]
@@ -38,25 +38,37 @@ class SpaceEncoder:
 
     Args:
         grids: the positions, among the space's leaves, of the uint8 boxes that hold category codes.
+        resize: gives pictures the size that a user's encoder wants.
+        covered, stand_ins: the leaves that a frozen encoder reads, and those that take their place.
 
     Attributes:
         parts: the path and the encoder of each leaf, in the order of the row.
         refuses_fractions: whether one in a space of whole numbers is an error, or only gets a warning.
     """
 
-    def __init__(self, space: spaces.Space[Any], grids: Sequence[int] = ()) -> None:
-        found = [(path, leaf_for(leaf, i in grids)) for i, (path, leaf) in enumerate(leaves(space))]
+    def __init__(
+        self,
+        space: spaces.Space[Any],
+        grids: Sequence[int] = (),
+        resize: Resize | None = None,
+        covered: Collection[Path] = (),
+        stand_ins: Mapping[Path, Leaf] | None = None,
+    ) -> None:
+        plain = [(i, path, leaf) for i, (path, leaf) in enumerate(leaves(space)) if path not in covered]
+        found = [(path, leaf_for(leaf, i in grids, resize)) for i, path, leaf in plain]
+        found += (stand_ins or {}).items()
         found.sort(key=lambda item: (not item[1].layout.categories, not item[1].layout.low))
         self.layout = sum((leaf.layout for _, leaf in found), Layout())
         if not sum(self.layout.sizes):
             raise VOQLError(f"the observation space {space} is empty")
-        check_size(sum(self.layout.categories) + sum(self.layout.sizes[1:]))
+        pixels = 0 if resize else sum(self.layout.sizes[2:])
+        check_size(sum(self.layout.categories) + len(self.layout.low) + pixels)
         self.dtype: type = np.uint8 if all(leaf.fits_a_byte for _, leaf in found) else np.float32
-        one_code = len(found) == 1 and isinstance(next(leaves(space))[1], spaces.Discrete)
+        one_code = len(found) == len(plain) == 1 and isinstance(plain[0][2], spaces.Discrete)
         self.values = math.prod(leaf.values for _, leaf in found)
         self.tabular = one_code or self.values <= LARGEST_TABLE
         self.parts, self._warned = found, False
-        whole = {path for path, leaf in leaves(space) if leaf.dtype is not None and leaf.dtype.kind in "biu"}
+        whole = {path for _, path, leaf in plain if leaf.dtype is not None and leaf.dtype.kind in "biu"}
         self._whole = [place for place, (path, _) in enumerate(found) if path in whole]
         self.refuses_fractions = self._met_fractions = False
 
@@ -148,6 +160,22 @@ def leaves(space: spaces.Space[Any], path: Path = ()) -> Iterator[tuple[Path, sp
             yield from leaves(child, (*path, key))
     else:
         yield path, space
+
+
+def outline(space: spaces.Space[Any], path: Path = ()) -> Any:
+    """Dicts and lists, nested as the space's Dicts and Tuples are, that hold the path of each leaf."""
+    if isinstance(space, spaces.Dict):
+        return {key: outline(child, (*path, key)) for key, child in space.spaces.items()}
+    if isinstance(space, spaces.Tuple):
+        return [outline(child, (*path, i)) for i, child in enumerate(space.spaces)]
+    return path
+
+
+def nest(shape: Any, parts: Mapping[Path, Any]) -> Any:
+    """These leaves in the dicts and tuples of an `outline`."""
+    if isinstance(shape, dict):
+        return {key: nest(child, parts) for key, child in shape.items()}
+    return tuple(nest(child, parts) for child in shape) if isinstance(shape, list) else parts[shape]
 
 
 def pick(observation: Any, path: Path) -> Any:

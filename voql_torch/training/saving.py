@@ -36,6 +36,7 @@ def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[s
         "bounds": task.bounds,
         "findings": asdict(task.findings),
         "parts": parts.names(),
+        "frozen_encoder": task.frozen and task.frozen.state(),
         "row_length": task.problem.row_length,
         "endings": interaction.endings.state(),
         "goals": task.goals and task.goals.state(),
@@ -65,7 +66,7 @@ class Saved:
             raise VOQLError(f"{path} does not hold an agent that this version can read: {error}") from error
         self._path, self._tuples = path, state.get("env_tuples")
         self._bounds, self._endings = state.get("bounds", {}), state.get("endings", {})
-        self._goals = state.get("goals")
+        self._goals, self._frozen = state.get("goals"), state.get("frozen_encoder", {})
         self._statistics = state.get("normalisation")
         self.made_with = self._recipe or state.get("made_with")
 
@@ -78,6 +79,8 @@ class Saved:
             )
         if extra := [name for name in given if name not in saved]:
             raise VOQLError(f"{path} was trained without your own {' and '.join(extra)}: leave that out")
+        if given.get("encoder") != saved.get("encoder"):
+            raise VOQLError(f"{path} was trained with {saved['encoder']}, and this is {given['encoder']}")
         if given.get("features") != saved.get("features"):
             raise VOQLError(f"{path} was trained with {saved['features']}, and these are {given['features']}")
 
@@ -95,6 +98,8 @@ class Saved:
         # While the learner is empty, so that it does not plan.
         interaction.follow_limit()
         try:
+            if interaction.task.frozen is not None:
+                interaction.task.frozen.restore(self._frozen)
             migration.restore(learner, self._learner)
             if (goals := interaction.task.goals) is not None and self._goals:
                 goals.restore(self._goals)

@@ -29,6 +29,9 @@ from voql_torch.logs.records import WINDOW, PlanRecord, success_rate
 from voql_torch.measures.plans import plan_record
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
+from voql_torch.spaces.named import NamedParts
+from voql_torch.spaces.observations import SpaceEncoder
+from voql_torch.spaces.own_encoders import FrozenEncoder, TrainedEncoder
 from voql_torch.training import demonstrations, prediction, records, saving
 from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import EpisodeSummary
@@ -53,6 +56,8 @@ class VOQL:
         seed: decides every random draw, the environment's too. None draws one, kept as `agent.seed`.
         tensorboard_log: the folder for event files.
         trunk: a module to train under the heads in place of the default one. The agent trains a copy.
+        encoder: a module that reads the observation in its own form, with pictures at a size of its
+            choosing. It is trained like a trunk, or is frozen and runs once on each observation.
         features: makes the function class linear in these.
         oracle: replaces the oracle that `config.bonus` names.
         exact_regret: whether to work out each episode's regret, if the environment has a model.
@@ -80,15 +85,15 @@ class VOQL:
         device: str | torch.device = "cpu",
         tensorboard_log: PathLike | None = None,
         trunk: nn.Module | None = None,
+        encoder: TrainedEncoder | FrozenEncoder | None = None,
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
         exact_regret: bool = True,
     ) -> None:
         seed = secrets.randbits(31) if seed is None else coerce("seed", seed, Count)
         config = coerce("config", config, Config | None) or Config()
-        self._build(
-            Environments(env), config, seed, device, Parts(trunk, features, oracle), None, exact_regret
-        )
+        parts = Parts(trunk, features, oracle, encoder)
+        self._build(Environments(env), config, seed, device, parts, None, exact_regret)
         self.journal = Journal(settings_text(seed, config.to_dict()), environment_text(self.env))
         self._open_log(tensorboard_log, loaded=False)
 
@@ -103,8 +108,14 @@ class VOQL:
         exact_regret: bool,
     ) -> None:
         self.config, self.seed, self.device, self.envs = config, seed, find_device(device), envs
-        self.task = Task(envs, config, parts.features, parts.trunk is not None, findings)
-        self.learner = Learner(config, self.task.problem, parts.oracle, parts.trunk, seed, self.device)
+        self.task = Task(
+            envs, config, parts.features, parts.has_first_stage, findings, parts.encoder, self.device
+        )
+        trunk = parts.trunk
+        if isinstance(parts.encoder, TrainedEncoder):
+            assert isinstance(self.task.encoder, SpaceEncoder)
+            trunk = NamedParts(parts.encoder.module, self.task.observation_space, self.task.encoder)
+        self.learner = Learner(config, self.task.problem, parts.oracle, trunk, seed, self.device)
         self._parts, self._exact_regret = parts, coerce("exact_regret", exact_regret, bool)
         self.interaction = Interaction(envs, self.task, self.learner, self._exact_regret)
         self._watch = StateWatch(self.task.findings.horizon, self.learner.store)
@@ -312,6 +323,7 @@ class VOQL:
         device: str | torch.device = "cpu",
         tensorboard_log: PathLike | None = None,
         trunk: nn.Module | None = None,
+        encoder: TrainedEncoder | FrozenEncoder | None = None,
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
         exact_regret: bool = True,
@@ -320,10 +332,10 @@ class VOQL:
 
         Args:
             env: may be left out if it was registered and had no wrappers of your own.
-            trunk, features, oracle: pass again whichever of them the agent was made with.
+            trunk, encoder, features, oracle: pass again whichever of them the agent was made with.
         """
         agent = cls.__new__(cls)
-        agent._restore(saving.Saved(path), env, device, Parts(trunk, features, oracle), exact_regret)
+        agent._restore(saving.Saved(path), env, device, Parts(trunk, features, oracle, encoder), exact_regret)
         agent._open_log(tensorboard_log, loaded=True)
         return agent
 

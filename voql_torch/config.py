@@ -29,6 +29,8 @@ class Config:
     seed_once: bool = False
     """Seed only the first reset, for a task that takes its scenarios in turn. By default each gets a seed,
     until such a task is noticed."""
+    update_between_episodes: bool = False
+    """Never pause to train in the middle of an episode, as on a real robot."""
     buffer_steps: Annotated[int, Range(64)] = 500_000
     """The most steps that the replay buffer holds. Once full, it keeps the newest and what is rare."""
     memory_limit_gb: Positive | None = None

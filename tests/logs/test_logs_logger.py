@@ -139,8 +139,8 @@ def test_the_band_is_in_order_and_the_layout_names_real_tags(table_run):
 
 def test_the_docs_list_exactly_the_tags_that_are_logged(table_run, neural_run):
     logged = (all_tags(table_run[1]) | all_tags(neural_run[1])) - {"custom_scalars__config__"}
-    # These two tasks report no success.
-    logged |= {"rollout/ep_success", "rollout/success_rate", "eval/success_rate"}
+    # These two tasks report no success, and their settings do not change.
+    logged |= {"rollout/ep_success", "rollout/success_rate", "eval/success_rate", "run/changes"}
     rows = re.findall(r"^\| (`\w+/.*?) \|", DOCS.read_text(encoding="utf-8"), re.MULTILINE)
     assert {tag for row in rows for tag in re.findall("`(.*?)`", row)} == logged - {SESSION_START_INFO_TAG}
 

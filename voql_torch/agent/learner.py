@@ -39,6 +39,8 @@ class Episodes:
     """`Config.switch_budget` multiplies min(√t, t / this) after t episodes."""
     check_every: int = 32
     """A long episode looks for a due update after every this many steps."""
+    spare_buffer: float = 1 / 8
+    """Where updates wait for the episodes' end, the buffer counts as full with this share left for them."""
 
 
 EPISODES = Episodes()
@@ -57,6 +59,8 @@ class Outcome(NamedTuple):
 
 
 class Learner:
+    """While `busy` is set it makes no update. One that falls due is `put_off` until `rest`."""
+
     def __init__(
         self,
         config: Config,
@@ -76,6 +80,7 @@ class Learner:
             self.store.steps.widen("history", self.planner.network.features.history.size)
         self.explorer = Explorer(config, problem)
         self.tally, self.deployment = Tally(), Deployment(self.planner)
+        self.busy = self.put_off = False
 
     @property
     def capacity(self) -> int:
@@ -148,6 +153,12 @@ class Learner:
             episode.switch_level, episode.visits = None, {}
             self._allow_switch(episode)
 
+    def rest(self) -> None:
+        """Ends `busy`, and makes the update that has been put off."""
+        self.busy = False
+        if self.put_off:
+            self._update_if_due(self.tally.episodes + 1, may_update=False, news=True)
+
     def replay(
         self, row: Array, mask: Array | None, actions: Sequence[Code], outcomes: Sequence[Outcome]
     ) -> None:
@@ -188,11 +199,12 @@ class Learner:
             "planner": self.planner.state(),
             "deployment": self.deployment.state(),
             "tally": asdict(self.tally),
+            "put_off": self.put_off,
         }
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
         """`rebuild` makes a policy from its state."""
-        self.tally = Tally(**state["tally"])
+        self.tally, self.put_off = Tally(**state["tally"]), state.get("put_off", False)
         self.store.restore(state["store"])
         self.planner.restore(state["planner"])
         self.deployment.restore(state["deployment"], rebuild)
@@ -202,6 +214,7 @@ class Learner:
         policy, tally = self.policy, self.tally
         self.store.keep(np.zeros(0, int))
         self.planner.forget()
+        self.put_off = False
         self.tally = Tally(tally.episodes, tally.steps, tally.switches, first_episode=tally.episodes)
         self.deployment.forget(policy)
 
@@ -250,10 +263,15 @@ class Learner:
     ) -> None:
         """A full store makes room at once, and needs an update for that."""
         planner, tally, size = self.planner, self.tally, len(self.store.steps)
-        if not (size >= self.capacity or news or (may_update and planner.due())):
+        spare = EPISODES.spare_buffer if self.config.update_between_episodes else 0.0
+        full = size >= (1 - spare) * self.capacity
+        if not (full or news or (may_update and (self.put_off or planner.due()))):
+            return
+        self.put_off = self.busy and gradient_steps is None
+        if self.put_off:
             return
         old = planner.q
-        if size >= self.capacity:
+        if full:
             if not tally.forgotten:
                 warn(
                     f"the replay buffer is full at {self.capacity:,} steps: from now on it keeps the newest "

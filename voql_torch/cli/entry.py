@@ -38,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except OSError as error:
+        for traceback in getattr(error, "__notes__", ()):
+            print(traceback, file=sys.stderr)  # That of a copy of the environment, from its own process.
         notify(f"error: {error}")
         return 1
     except Interrupted as error:

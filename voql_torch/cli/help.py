@@ -4,7 +4,7 @@ import ast
 import inspect
 import itertools
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import MISSING, Field, fields
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -18,6 +18,7 @@ USER_SETTINGS = (
     "action_bins",
     "hindsight_goals",
     "seed_once",
+    "update_between_episodes",
     "buffer_steps",
     "memory_limit_gb",
     "bonus",
@@ -29,12 +30,19 @@ _VALUES = {int: "N", float: "X", str: "NAME", Path: "PATH"}
 _COLUMN, _WIDTH = 28, 100
 
 
-def shown_help(usage: str, command: type[Any], arguments: Sequence[str]) -> bool:
-    """Prints the help of this dataclass of flags, if the arguments ask for it."""
+def shown_help(
+    usage: str, command: type[Any], arguments: Sequence[str], resumed: Mapping[str, str | None] | None = None
+) -> bool:
+    """Prints the help of this dataclass of flags, if the arguments ask for it.
+
+    Args:
+        resumed: for a command whose defaults are a run's own settings, the flags that mean something else
+            there. None hides one.
+    """
     everything = bool({"--help-all", "--help_all"} & set(arguments))
     if not (everything or {"-h", "--help"} & set(arguments)):
         return False
-    run, agent = _entries(command) | _entries(Schedule), _entries(Config)
+    run, agent = _entries(command, resumed) | _entries(Schedule, resumed), _entries(Config, resumed)
     sections = [
         f"usage: voql {usage} [FLAGS]\n\n{inspect.getdoc(command)}",
         "The run:\n" + "\n".join(run[name] for name in run if name not in ("words", "schedule", "agent")),
@@ -48,18 +56,21 @@ def shown_help(usage: str, command: type[Any], arguments: Sequence[str]) -> bool
     return True
 
 
-def _entries(kind: type[Any]) -> dict[str, str]:
+def _entries(kind: type[Any], resumed: Mapping[str, str | None] | None) -> dict[str, str]:
     meanings = {name: text for base in kind.__mro__[-2::-1] for name, text in _docstrings(base)}
-    return {field.name: _entry(field, meanings.get(field.name, "")) for field in fields(kind)}
+    texts = {field: (resumed or {}).get(field.name, meanings.get(field.name, "")) for field in fields(kind)}
+    return {
+        field.name: _entry(field, text, resumed is None) for field, text in texts.items() if text is not None
+    }
 
 
-def _entry(field: Field[Any], meaning: str) -> str:
+def _entry(field: Field[Any], meaning: str, with_default: bool) -> str:
     name = field.name.replace("_", "-")
     default = getattr(RunSettings, field.name, None) if field.default is MISSING else field.default
     flag = f"  --{name}, --no-{name}" if field.type is bool else f"  --{name} {_value(field.type)}".rstrip()
-    if field.type is bool:
+    if with_default and field.type is bool:
         meaning += f" (default: {'on' if default else 'off'})"
-    elif default is not None and default is not False and default != ():
+    elif with_default and default is not None and default is not False and default != ():
         meaning += f" (default: {' '.join(map(str, default)) if isinstance(default, tuple) else default})"
     margin = " " * _COLUMN
     text = textwrap.fill(" ".join(meaning.split()), _WIDTH, initial_indent=margin, subsequent_indent=margin)

@@ -2,10 +2,12 @@
 
 import shutil
 import sysconfig
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from decimal import Decimal
+from itertools import starmap
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from tyro.conf import Positional, arg
 
@@ -19,12 +21,14 @@ from voql_torch.runs.launch import start
 from voql_torch.runs.settings import RunSettings
 from voql_torch.system import quoted
 
-_OUTLOOKS = {
-    "unrewarded": "it never saw a reward, and more steps let it explore further",
+_VERDICTS = {True: "Solved", False: "Not solved yet", None: "Outlook"}
+_OLD_OUTLOOKS = {
+    "unrewarded": "it never saw a reward",
     "early": "it has played too few episodes to show a trend",
-    "improving": "its return was still improving",
-    "flat": "its return had stopped improving, so more steps may not be enough",
+    "improving": "its training return was still improving",
+    "flat": "its training return had stopped improving",
 }
+"""The results of formats 1 to 3 have only this word, and no findings."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,13 +78,31 @@ def summarise(folder: RunFolder, result: Result, as_json: bool) -> None:
         f"{success}Run folder         {path}\n"
         f"TensorBoard        {_tensorboard()} --logdir {path} --host 127.0.0.1"
     )
-    if result.outlook in _OUTLOOKS:
-        more = max(1000, round(result.steps, -3))
-        text += (
-            f"\nNot solved yet     {_OUTLOOKS[result.outlook]}"
-            f"\nGo on with         voql resume {path} --steps {more}"
-        )
+    text += "".join(f"\n{label:<19}{line}" for label, line in _findings(result, path))
     show({"env": env, "run": str(folder.path)} | asdict(result), text, as_json)
+
+
+def _findings(result: Result, path: str) -> Iterator[tuple[str, str]]:
+    """Each with the one thing to try and, where there is one, the command for that."""
+    found, label = result.findings, _VERDICTS[result.solved]
+    if not found and result.outlook in _OLD_OUTLOOKS:
+        found = [{"name": "", "text": _OLD_OUTLOOKS[result.outlook], "advice": "train on", "settings": {}}]
+    if result.outlook == "unrewarded":
+        label = _VERDICTS[False]
+    for finding in found:
+        yield label, finding["text"].removeprefix("the task is solved: ")
+        advice, label = finding["advice"], "Also"
+        if finding["name"] == "solved":
+            advice += f": voql evaluate {path} --episodes 100"
+        elif finding["settings"] is not None:
+            flags = {"steps": max(1000, round(result.steps, -3))} | finding["settings"]
+            advice += f": voql resume {path} {' '.join(starmap(_flag, flags.items()))}"
+        yield "  Try", advice
+
+
+def _flag(name: str, value: Any) -> str:
+    values = value if isinstance(value, list | tuple) else [value]
+    return " ".join([f"--{name.replace('_', '-')}", *(f"{Decimal(str(one)):f}" for one in values)])
 
 
 def _tensorboard() -> str:

@@ -7,12 +7,15 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext, redirect_stderr, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from voql_torch.errors import VOQLError
 
@@ -59,6 +62,17 @@ def make_env(env_id: str, /, **kwargs: Any) -> gym.Env[Any, Any]:
             cause = 'gymnasium-robotics may not work with this mujoco: install "voql-torch[robotics]"'
         given = f" with {kwargs}" if kwargs else ""
         raise VOQLError(f"cannot make {env_id}{given}: {type(error).__name__}: {cause}") from error
+
+
+def portable_maker(env_id: str, kwargs: dict[str, Any]) -> Callable[[], gym.Env[Any, Any]]:
+    """`make_env` for another process, which has not run the code that registered the id in this one."""
+    return partial(_make_with_spec, env_id, gym.registry.get(env_id), kwargs)
+
+
+def _make_with_spec(env_id: str, spec: EnvSpec | None, kwargs: dict[str, Any]) -> gym.Env[Any, Any]:
+    if spec is not None and not any(env_id.startswith(starts) for starts in _PROVIDERS.values()):
+        gym.registry.setdefault(env_id, spec)
+    return make_env(env_id, **kwargs)
 
 
 def _register(module: str, env_id: str) -> None:
@@ -123,7 +137,9 @@ def _suggestion(name: str) -> str:
 def recipe_of(env: Any) -> dict[str, Any] | None:
     """The id and arguments that rebuild `env`, or None if it has wrappers or non-JSON arguments."""
     spec = env.spec
-    if not isinstance(env, gym.Env) or spec is None or spec.additional_wrappers:
+    if not isinstance(env, gym.Env):
+        return getattr(env, "member_recipe", None)  # The library's own copies have that of one.
+    if spec is None or spec.additional_wrappers:
         return None
     registered = gym.registry.get(spec.id)
     if registered is None:

@@ -12,6 +12,7 @@ from gymnasium.vector import VectorEnv
 from numpy.typing import NDArray
 
 from voql_torch.environments import adapters
+from voql_torch.environments.parallel import Copies
 from voql_torch.environments.registry import make_env
 from voql_torch.errors import VOQLError, warn
 from voql_torch.seeding import derive
@@ -34,12 +35,14 @@ class Environments:
     Attributes:
         autoreset: "NextStep", "SameStep" or "Disabled" for a vector. For a single environment it is None,
             or "NextStep" under the Autoreset wrapper.
+        copies: the vector, if it is the library's own, whose members can wait and are replaced if they crash.
     """
 
     def __init__(self, env: "str | AnyEnv", owned: bool = False) -> None:
         self.env: Any = make_env(env) if isinstance(env, str) else adapters.adapted(env)
         self._owned = owned or isinstance(env, str)
         self.is_vector = isinstance(self.env, VectorEnv)
+        self.copies = self.env if isinstance(self.env, Copies) else None
         self.autoreset: str | None = None
         if isinstance(self.env, VectorEnv):
             # The attribute first: `metadata` can be shared by all vectors of one environment class.
@@ -85,6 +88,10 @@ class Environments:
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Info]:
         return self.env.step(action) if self.is_vector else adapters.step(self.env, action)
+
+    def lost(self) -> list[int]:
+        """The members that crashed in the last step, and have begun a new episode."""
+        return [] if self.copies is None else self.copies.lost
 
     def _reset(self, seed: int | None) -> tuple[Any, Info]:
         """A reset that fails is tried again: with its own seed, to keep the run exact, then with others."""
@@ -255,7 +262,7 @@ class Environments:
     def ask(self, name: str, *arguments: Any) -> list[Any]:
         """Each member's answer to a vector's `call`. Once its workers have gone, their last one or None."""
         vector, question = self.env.unwrapped, (name, *arguments)
-        if adapters.workers_are_gone(vector):
+        if adapters.workers_are_gone(vector) or (self.copies and (self.copies.closed or self.copies.failure)):
             return self._answers.get(question, [None] * self.count)
         answers = self._answers[question] = list(vector.call(*question))
         return answers
@@ -288,6 +295,8 @@ def _before_clipping(env: Any) -> Any:
         return _before_clipping(env.env) or getattr(env.env, name)
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return _before_clipping(env.env)
+    if isinstance(env, Copies):
+        return env.member_clips_to
     members = getattr(
         env.source.unwrapped if isinstance(env, adapters.BaselinesVector) else env, "envs", None
     )

@@ -8,10 +8,10 @@ from pathlib import Path
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 
+from voql_torch.errors import VOQLError
 from voql_torch.files import EVENT_FILES, discard_path, own_event_files, write_atomically
 from voql_torch.logs.framing import record, records
-
-Curves = dict[str, list[tuple[int, float]]]
+from voql_torch.logs.records import Curves
 
 
 class EventFile:
@@ -59,6 +59,8 @@ def read_values(
 
 def read_scalars(folder: str | os.PathLike[str]) -> Curves:
     """Each scalar tag's (step, value) points, all of them."""
+    if not Path(folder).is_dir():
+        raise VOQLError(f"there is no folder {folder}")
     curves: Curves = {}
     for step, value in read_values(folder):
         if value.HasField("simple_value"):

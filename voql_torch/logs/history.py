@@ -9,8 +9,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 
 from voql_torch.errors import warn
 from voql_torch.logs import summaries
-from voql_torch.logs.events import Curves, event_files, read_values
-from voql_torch.logs.records import RunRecord
+from voql_torch.logs.events import event_files, read_values
+from voql_torch.logs.records import Curves, RunRecord
 
 CONFIG, ENVIRONMENT = "run/config", "run/environment"
 
@@ -84,7 +84,7 @@ def _is_own(history: History, run: RunRecord, steps: int) -> bool:
     """
     if (past := run.past) is None:
         return history.texts == _texts(run) and not history.goes_further
-    if history.texts.get(CONFIG) not in (past.config_text, run.config_text):
+    if history.texts.get(CONFIG) not in (*past.config_texts, run.config_text):
         return False
     if not history.texts.get(ENVIRONMENT, "").startswith(tuple(past.environment_texts)):
         return False

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Curves = dict[str, list[tuple[int, float]]]
+OnMetrics = Callable[[dict[str, float], int], object]
+"""Takes scalars by their tags, and the step."""
 WINDOW = 100
 """The episodes in a running mean, as in Stable-Baselines3."""
 
@@ -86,8 +89,8 @@ class PlanRecord:
 class Past:
     """What a loaded agent remembers of its run, by which its log is recognised."""
 
-    config_text: str
-    """As the run began."""
+    config_texts: Sequence[str]
+    """As the run began, and after each change."""
     environment_texts: Sequence[str]
     """The log's text of the environment begins with one of these."""
     lengths: Sequence[int]
@@ -106,6 +109,10 @@ class RunRecord:
     """None while the plan has no data."""
     film: Callable[[], list[Array]]
     """RGB frames of one episode of the deployed policy. Empty if it cannot be drawn."""
+    busy: Callable[[], bool]
+    """Whether an episode is under way that must not be kept waiting."""
+    changes_text: str
+    """The settings that have changed during the run, if any."""
 
 
 class Recorded(Protocol):

@@ -106,8 +106,12 @@ def _groups(paths: Sequence[Path]) -> dict[tuple[str, str], list[Path]]:
 
 
 def _choices(settings: RunSettings) -> dict[str, Any]:
-    dataset = settings.schedule.dataset
-    return settings.departures() | ({} if dataset is None else {"dataset": dataset})
+    choices, schedule = settings.departures(), settings.schedule
+    if schedule.dataset is not None:
+        choices["dataset"] = schedule.dataset
+    if schedule.num_envs > 1:
+        choices["num_envs"] = schedule.num_envs
+    return choices
 
 
 def _words(values: dict[str, Any]) -> list[str]:

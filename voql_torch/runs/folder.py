@@ -6,8 +6,9 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -30,6 +31,10 @@ class Result:
     """If it ended unsolved: "unrewarded", "early", "improving" or "flat"."""
     success_rate: float | None = None
     """If the environment reports success."""
+    solved: bool | None = None
+    """None if nothing says what solves the task."""
+    findings: list[dict[str, Any]] = field(default_factory=list)
+    """Each has a `name`, a `text`, the `advice` and, if that is to train on, the `settings` for it."""
 
     def completes(self, settings: RunSettings) -> bool:
         schedule = settings.schedule

@@ -1,11 +1,22 @@
 """Starts and resumes runs. The settings are on disk before torch is imported, which takes seconds."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from voql_torch.checks import PositiveInt, coerce
 from voql_torch.errors import VOQLError
 from voql_torch.runs.folder import Result, RunFolder
 from voql_torch.runs.settings import RunSettings
+from voql_torch.system import quoted
+
+FIXED = {
+    "seed": "it has decided every draw so far",
+    "preset": "the agent was built from it",
+    "dataset": "it is added before the first step",
+}
+"""The run's own settings that cannot change, with the reasons. training/changes.py has the agent's."""
+_MACHINE = ("device", "threads", "num_envs", "checkpoint_seconds")
+"""A job script may give these every time, also to a run that turns out to be finished."""
 
 
 def start(folder: RunFolder, settings: RunSettings, progress: bool = False) -> Result:
@@ -27,28 +38,49 @@ def start(folder: RunFolder, settings: RunSettings, progress: bool = False) -> R
 
 
 def resume(
-    folder: RunFolder, more_steps: int | None = None, device: str | None = None, progress: bool = False
+    folder: RunFolder,
+    more_steps: int | None = None,
+    device: str | None = None,
+    progress: bool = False,
+    changes: Mapping[str, Any] | None = None,
 ) -> Result:
     """Finishes the run's budget, or else trains `more_steps` beyond its checkpoint.
 
-    config.toml takes the new total, and loses a target that was reached, so it still repeats the whole run.
+    config.toml takes the new total and the `changes` of settings, and loses a target that was reached.
     """
     more_steps = coerce("steps", more_steps, PositiveInt | None)
+    changes = dict(changes or {}) | ({} if device is None else {"device": device})
     folder.settings()
     with folder.locked():
-        settings, result = folder.settings(), folder.result()
+        old, result = folder.settings(), folder.result()
         folder.check_checkpoint()
-        if more_steps is None and result is not None and result.completes(settings):
+        before = old.to_dict()
+        for name in changes.keys() & FIXED.keys():
+            if changes[name] != before[name]:
+                raise VOQLError(
+                    f"{name} cannot change in the middle of a run, since {FIXED[name]}: "
+                    f"start a new one with `voql train --config {quoted(folder.config)}`"
+                )
+        differing = [name for name, value in changes.items() if value != before[name]]
+        new_target = any(name.startswith("target_") for name in differing)
+        reached = result is not None and result.reached_target
+        if (
+            more_steps is None
+            and result is not None
+            and result.completes(old)
+            and not (reached and new_target)
+        ):
             from voql_torch.runs.trainer import check_unedited
 
-            check_unedited(folder, settings)
+            check_unedited(folder, old.changed(changes), changes)
+            if unused := [name for name in differing if name not in _MACHINE]:
+                raise VOQLError(f"the run is finished, so {unused[0]} would change nothing: add --steps")
             return result
-        changes: dict[str, Any] = {} if device is None else {"device": device}
+        if reached:
+            changes = dict.fromkeys(old.schedule.targets) | changes
         if more_steps is not None:
             changes["steps"] = _saved_steps(folder) + more_steps
-            if result is not None and result.reached_target:
-                changes |= dict.fromkeys(settings.schedule.targets)
-        return _train(folder, settings.changed(changes), progress)
+        return _train(folder, old.changed(changes), progress, changes)
 
 
 def advance(folder: RunFolder, settings: RunSettings) -> Result:
@@ -58,10 +90,10 @@ def advance(folder: RunFolder, settings: RunSettings) -> Result:
         return _train(folder, settings, False)
 
 
-def _train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
+def _train(folder: RunFolder, settings: RunSettings, progress: bool, changed: Collection[str] = ()) -> Result:
     from voql_torch.runs.trainer import train
 
-    return train(folder, settings, progress)
+    return train(folder, settings, progress, changed)
 
 
 def _saved_steps(folder: RunFolder) -> int:

@@ -15,7 +15,7 @@ from voql_torch.checks import Count, Finite, NonNegative, PositiveInt, Range, Sh
 from voql_torch.config import RETIRED, Config, upgraded
 from voql_torch.errors import VOQLError
 
-VERSION = 3
+VERSION = 4
 Preset = Literal["default", "paper", "lsvi_ucb", "f_lsvi"]
 
 _PRESETS: dict[str, Callable[[], Config]] = {
@@ -24,6 +24,7 @@ _PRESETS: dict[str, Callable[[], Config]] = {
     "lsvi_ucb": Config.lsvi_ucb,
     "f_lsvi": Config.f_lsvi,
 }
+_EVALUATION_EPISODES = 10
 _NONE = "None"
 """TOML has no null, so this string stands for it."""
 
@@ -40,10 +41,12 @@ class Schedule:
     """Stop once an evaluation's success rate reaches this, from 0 to 1."""
     dataset: str | None = None
     """A Minari dataset, by its id or its folder, whose episodes are added before training."""
+    num_envs: Annotated[int, Range(1, 1024, "[]")] = 1
+    """Copies of the environment to train and evaluate on. Above 1, each has a process of its own."""
     eval_every: Count = 2500
     """Steps between evaluations. 0 leaves only the closing one."""
-    eval_episodes: PositiveInt = 10
-    """Episodes in each of those."""
+    eval_episodes: PositiveInt | None = None
+    """Episodes in each of those. By default the multiple of num_envs that is nearest to 10."""
     checkpoint_seconds: NonNegative = 60.0
     """Save at the first episode's end this long after the last save."""
     device: str = "cpu"
@@ -58,6 +61,11 @@ class Schedule:
             object.__setattr__(self, item.name, coerce(item.name, getattr(self, item.name), item.type))
         if self.targets and not self.eval_every:
             raise VOQLError(f"{self.targets[0]} needs evaluations: set eval_every above 0")
+
+    @property
+    def episodes_to_evaluate(self) -> int:
+        """By default no copy is left idle in the last round."""
+        return self.eval_episodes or self.num_envs * max(1, round(_EVALUATION_EPISODES / self.num_envs))
 
     @property
     def targets(self) -> list[str]:

@@ -119,8 +119,11 @@ def _run_elsewhere(name: str, files: Files, settings: RunSettings) -> Files:
 
 def _check_same_run(folder: RunFolder, settings: RunSettings) -> None:
     if folder.checkpoint.exists() or folder.result() is not None:
-        saved = folder.settings().to_dict()
-        for key, value in settings.to_dict().items():
+        saved, asked = (
+            own.to_dict() | {"eval_episodes": own.schedule.episodes_to_evaluate}
+            for own in (folder.settings(), settings)
+        )
+        for key, value in sorted(asked.items(), key=lambda item: item[0] == "eval_episodes"):
             if key not in _MAY_CHANGE and saved[key] != value:
                 raise VOQLError(
                     f"{folder.path} holds a run with {key} = {saved[key]!r}, not {value!r}: change --out"

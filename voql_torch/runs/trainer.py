@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -12,63 +12,103 @@ import gymnasium as gym
 import torch
 
 from voql_torch.environments.copies import copies_of
-from voql_torch.environments.registry import made_with, make_env
+from voql_torch.environments.parallel import Copies, CopyError
+from voql_torch.environments.registry import made_with, make_env, portable_maker
+from voql_torch.environments.view import AnyEnv
 from voql_torch.errors import VOQLError, warn
-from voql_torch.measures.regret import has_model
+from voql_torch.measures.outlook import Finding, as_text, outlook
 from voql_torch.runs.folder import Result, RunFolder
-from voql_torch.runs.outlook import SOLVED_SUCCESS, outlook, unsolved_outlook
 from voql_torch.runs.settings import RunSettings, Schedule
 from voql_torch.runs.signals import Interrupted, StopRequest, deferred_signals
 from voql_torch.system import quoted
 from voql_torch.training.callbacks import EpisodeSummary
+from voql_torch.training.changes import CHANGEABLE, differences
 from voql_torch.training.demonstrations import add_dataset
 from voql_torch.training.evaluation import Evaluation, Evaluator, evaluate
 from voql_torch.training.saving import Saved
+from voql_torch.training.summary import Latest, goals_of, summarise
 from voql_torch.training.voql import VOQL
 
 _EVALUATION_BATCH = 10
 """Evaluations during training play this many episodes at once, since most of a step's cost is `predict`."""
+_CAREFUL_EPISODES = 50
+"""The size of an evaluation that is advised once a smaller one has reached the target by luck."""
 
 
-def train(folder: RunFolder, settings: RunSettings, progress: bool) -> Result:
+def train(folder: RunFolder, settings: RunSettings, progress: bool, changed: Collection[str] = ()) -> Result:
     """Trains until the agent has taken `steps` in all, evaluates it and saves it. The caller holds the lock.
+
+    Args:
+        changed: the settings that the user has asked to change, and so may differ from the checkpoint's.
 
     Raises:
         Interrupted: after saving, on Ctrl-C or SIGTERM.
+        CopyError: after saving, if a copy of the environment keeps crashing.
     """
-    with torch_threads(settings.schedule.threads), deferred_signals() as request, ExitStack() as stack:
-        new_env = partial(make_env, settings.env, **settings.env_args)
-        agent = _open_agent(folder, settings, stack.enter_context(closing(new_env())))
+    schedule = settings.schedule
+    with torch_threads(schedule.threads), deferred_signals() as request, ExitStack() as stack:
+        new_env = portable_maker(settings.env, settings.env_args)
+        env = new_env() if schedule.num_envs == 1 else Copies(new_env, schedule.num_envs)
+        agent = _open_agent(folder, settings, stack.enter_context(closing(env)), changed)
         stack.callback(agent.close)
+        assert agent.logger is not None
+        agent.logger.wants_summary = False
         folder.write_settings(settings)
-        schedule, evaluator = settings.schedule, None
         if schedule.dataset is not None and not agent.journal.datasets:
             _add_dataset(agent, schedule.dataset, folder, request)
-        if schedule.eval_every:
-            evaluator = _CopyingEvaluator(agent.env, schedule, new_env, stack)
+        evaluator = _CopyingEvaluator(env, schedule, new_env, stack) if schedule.eval_every else None
         keeper = _Keeper(folder, schedule.checkpoint_seconds, evaluator, request)
-        if agent.num_timesteps < schedule.steps:
-            agent.learn(schedule.steps - agent.num_timesteps, progress_bar=progress, callback=keeper)
-            agent.save(folder.checkpoint)
-        if request.number is not None and not keeper.reached_target:
-            raise Interrupted(f"saved at step {agent.num_timesteps:,}; {_advice(folder)}", request.number)
-
-        closing_evaluation = evaluate(agent, agent.env)
-        if agent.logger is not None:
-            agent.logger.evaluation(
-                closing_evaluation.returns, closing_evaluation.lengths, closing_evaluation.success_rate
-            )
-        result = Result(
-            agent.num_timesteps,
-            agent.learner.tally.episodes,
-            keeper.reached_target,
-            closing_evaluation.mean,
-            closing_evaluation.std,
-            None if keeper.reached_target else _outlook(agent, closing_evaluation, schedule),
-            closing_evaluation.success_rate,
-        )
+        with _saving_if_a_copy_fails(agent, folder):
+            if agent.num_timesteps < schedule.steps:
+                agent.learn(schedule.steps - agent.num_timesteps, progress_bar=progress, callback=keeper)
+                agent.save(folder.checkpoint)
+            if request.number is not None and not keeper.reached_target:
+                raise Interrupted(f"saved at step {agent.num_timesteps:,}; {_advice(folder)}", request.number)
+            result = _conclude(agent, schedule, keeper.reached_target)
         folder.write_result(result)
         return result
+
+
+def _conclude(agent: VOQL, schedule: Schedule, reached_target: bool) -> Result:
+    """Makes the closing evaluation and the summary, and logs them."""
+    assert agent.logger is not None
+    final = evaluate(agent, agent.env)
+    latest = Latest(final.returns, final.success_rate, schedule.target_return, schedule.target_success)
+    found = summarise(agent.interaction, agent.journal, agent.logger.curves, latest)
+    if reached_target and found[0].name != "solved":
+        targets = {name: getattr(schedule, name) for name in schedule.targets}
+        text = "an evaluation reached the target, but the closing one, on more episodes, fell short of it"
+        found = [
+            Finding(
+                "lucky",
+                text,
+                "train on, with more episodes in each evaluation",
+                targets | {"eval_episodes": _CAREFUL_EPISODES},
+            )
+        ]
+    agent.logger.evaluation(final.returns, final.lengths, final.success_rate)
+    agent.logger.summary(as_text(agent.num_timesteps, found))
+    return Result(
+        steps=agent.num_timesteps,
+        episodes=agent.learner.tally.episodes,
+        reached_target=reached_target,
+        mean_return=final.mean,
+        std_return=final.std,
+        outlook=outlook(found),
+        success_rate=final.success_rate,
+        solved=found[0].name == "solved" if goals_of(agent.envs, latest) else None,
+        findings=list(map(asdict, found)),
+    )
+
+
+@contextmanager
+def _saving_if_a_copy_fails(agent: VOQL, folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except CopyError as error:
+        agent.save(folder.checkpoint)
+        error.args = (f"{error}; saved at step {agent.num_timesteps:,}; {_advice(folder)}",)
+        raise
 
 
 def _add_dataset(agent: VOQL, name: str, folder: RunFolder, request: StopRequest) -> None:
@@ -100,7 +140,10 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 class _CopyingEvaluator(Evaluator):
-    """Makes its copies when it first needs them. Without any, it plays between the training episodes."""
+    """Makes its copies when it first needs them. Without any, it plays between the training episodes.
+
+    A run that trains on several copies evaluates on those.
+    """
 
     def __init__(
         self, env: Any, schedule: Schedule, new_env: Callable[[], gym.Env[Any, Any]], stack: ExitStack
@@ -108,7 +151,7 @@ class _CopyingEvaluator(Evaluator):
         super().__init__(
             env,
             schedule.eval_every,
-            schedule.eval_episodes,
+            schedule.episodes_to_evaluate,
             target_return=schedule.target_return,
             target_success=schedule.target_success,
         )
@@ -117,7 +160,7 @@ class _CopyingEvaluator(Evaluator):
     def _evaluate(self, agent: VOQL) -> Evaluation:
         # Scenarios that go in turn must be played one after another anyway.
         count = 1 if agent.interaction.seed_once else min(self.episodes, _EVALUATION_BATCH)
-        if not self.history and (copies := self._copies(count)) is not None:
+        if not (self.history or agent.envs.is_vector) and (copies := self._copies(count)) is not None:
             self.env = copies
         return super()._evaluate(agent)
 
@@ -132,57 +175,46 @@ class _Keeper:
         self.reached_target, self._saved = False, time.monotonic()
 
     def __call__(self, agent: VOQL, episode: EpisodeSummary) -> bool:
-        self.reached_target = self.evaluator is not None and self.evaluator(agent, episode)
+        # One environment still evaluates, so that its log is that of a run which never stopped.
+        if self.evaluator is not None and not (agent.envs.is_vector and self.request.number is not None):
+            self.reached_target |= self.evaluator(agent, episode)
         if self.reached_target or self.request.number is not None:
             return True
-        if time.monotonic() - self._saved >= self.seconds:
+        if time.monotonic() - self._saved >= self.seconds and not agent.learner.busy:
             agent.save(self.folder.checkpoint)
             self._saved = time.monotonic()
         return False
 
 
-def _outlook(agent: VOQL, evaluation: Evaluation, schedule: Schedule) -> str | None:
-    """Judged by the user's targets, the registry's threshold, success, or the best that a model allows."""
-    journal, rate, goal, wanted = (
-        agent.journal,
-        evaluation.success_rate,
-        schedule.target_return,
-        schedule.target_success,
-    )
-    if goal is None and (wanted is None or rate is None):
-        goal = getattr(agent.env.spec, "reward_threshold", None)
-    if goal is None and wanted is None:
-        wanted = SOLVED_SUCCESS
-    if rate is not None and wanted is not None:
-        if rate >= wanted:
-            return None
-        if goal is None:
-            return unsolved_outlook(journal.lengths, journal.returns, rate)
-    if goal is None and has_model(agent.envs):
-        best = agent.env.unwrapped.model.optimal_return()
-        goal = best - 0.1 * abs(best) - 2 * evaluation.std / len(evaluation.returns) ** 0.5
-    return outlook(journal.lengths, journal.returns, evaluation.returns, goal)
-
-
-def _open_agent(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> VOQL:
+def _open_agent(folder: RunFolder, settings: RunSettings, env: AnyEnv, changed: Collection[str]) -> VOQL:
     schedule = settings.schedule
     options: dict[str, Any] = {"device": schedule.device, "exact_regret": schedule.exact_regret}
     if folder.checkpoint.exists():
-        _check_same(folder, settings, env)
-        return VOQL.load(folder.checkpoint, env, tensorboard_log=folder.path, **options)
+        changes = _check_same(folder, settings, env, changed)
+        agent = VOQL.load(folder.checkpoint, env, tensorboard_log=folder.path, settings=changes, **options)
+        if changes:
+            agent.save(folder.checkpoint)  # config.toml is about to take them, and the two must agree.
+        return agent
     if moved := folder.set_events_aside():
         warn(f"{folder.path} has no checkpoint, so the run begins again. Its old log is now {moved[0].name}")
     return VOQL(env, settings.agent, seed=settings.seed, tensorboard_log=folder.path, **options)
 
 
-def check_unedited(folder: RunFolder, settings: RunSettings) -> None:
-    """Refuses settings that are not those of the folder's checkpoint."""
+def check_unedited(folder: RunFolder, settings: RunSettings, changed: Collection[str] = ()) -> None:
+    """Refuses settings that are not those of the folder's checkpoint, unless they may be `changed`."""
     with closing(make_env(settings.env, **settings.env_args)) as env:
-        _check_same(folder, settings, env)
+        _check_same(folder, settings, env, changed)
 
 
-def _check_same(folder: RunFolder, settings: RunSettings, env: gym.Env[object, object]) -> None:
+def _check_same(
+    folder: RunFolder, settings: RunSettings, env: AnyEnv, changed: Collection[str]
+) -> dict[str, Any]:
+    """Returns those of the agent's settings that do change."""
     saved, asked = Saved(folder.checkpoint), settings.to_dict()
+    changes = {
+        name: new for name, (_, new) in differences(saved.config, settings.agent).items() if name in changed
+    }
+    saved.change(changes)
     trained = asdict(saved.config) | {"seed": saved.seed}
     datasets = [*saved.journal.datasets, *saved.journal.unfinished]
     # A run that was stopped while its dataset was being checked holds nothing yet.
@@ -197,7 +229,9 @@ def _check_same(folder: RunFolder, settings: RunSettings, env: gym.Env[object, o
             trained[name], asked[name] = (json.loads(json.dumps(own.get(key, "unset"))) for own in (old, new))
     for name, value in trained.items():
         if asked[name] != value and repr(asked[name]) != repr(value):
+            flag = f"give --{name.replace('_', '-')} to voql resume, " if name in CHANGEABLE else ""
             raise VOQLError(
                 f"{folder.config} has {name} = {asked[name]!r}, but its checkpoint has {value!r}: "
-                "undo the edit, or start a new run with voql train --config"
+                f"undo the edit, {flag}or start a new run with voql train --config"
             )
+    return changes

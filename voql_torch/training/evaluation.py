@@ -18,6 +18,7 @@ from voql_torch.logs.records import success_rate
 from voql_torch.seeding import derive
 from voql_torch.spaces.batches import as_one
 from voql_torch.training.callbacks import EpisodeSummary
+from voql_torch.training.summary import Latest
 from voql_torch.training.voql import VOQL
 
 _IN_TURN: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
@@ -76,7 +77,7 @@ def rollouts(
     statistics = statistics_of(agent.envs, agent.task)
     match_spaces(agent.task.spaces, agent.task.bounds, envs, "the agent", "observation" in statistics)
     if envs.is_same(agent.envs):
-        if envs.is_vector and agent.interaction.playing:
+        if envs.is_vector and agent.interaction.playing and not agent.interaction.abandoned:
             raise VOQLError("this vector environment is in the middle of training: evaluate on another one")
         agent.interaction.abandon()
     if seed_once is None:
@@ -118,7 +119,7 @@ class _Player:
         played: list[_Played] = []
         while len(played) < episodes:
             seed = derive(self.seed, "evaluation", len(played))
-            played += [own[0] for own in self._round(seed, len(played), 1)]
+            played += [own[0] for own in self._round(seed, len(played), 1, episodes - len(played)) if own]
         return played[:episodes]
 
     def in_turn(self, episodes: int) -> list[_Played]:
@@ -132,12 +133,14 @@ class _Player:
             played, seeded = [old + new for old, new in zip(played, more, strict=True)], True
         return [played[k % envs.count][k] for k in range(episodes)]
 
-    def _round(self, seed: int | None, first: int, quota: int) -> list[list[_Played]]:
-        """From one reset, `quota` episodes of each environment, or fewer if one is cut."""
+    def _round(
+        self, seed: int | None, first: int, quota: int, members: int | None = None
+    ) -> list[list[_Played]]:
+        """From one reset, `quota` episodes of each member, or of the first few. A cut leaves fewer."""
         agent, envs = self.agent, self.envs
         played: list[list[_Played]] = [[] for _ in range(envs.count)]
         totals, steps = np.zeros(envs.count), np.zeros(envs.count, int)
-        running, resetting = np.ones(envs.count, bool), np.zeros(envs.count, bool)
+        running, resetting = np.arange(envs.count) < (members or envs.count), np.zeros(envs.count, bool)
         observation, info = envs.reset(seed, agent.task.actions)
         state, cut, was_cut = None, _cut(agent, envs), False
         self.watch()
@@ -149,9 +152,13 @@ class _Player:
                 action, state = agent.predict(observation, state, steps == 0, action_masks=masks)
             except VOQLError as error:
                 raise VOQLError(f"evaluation episode {first}, step {steps.max()}: {error}") from error
+            if envs.copies is not None:
+                envs.copies.rest(~running)
             self.own_rewards.before_step()
             observation, reward, terminated, truncated, info = envs.step(action)
             self.watch()
+            for i in envs.lost():
+                totals[i], steps[i], resetting[i] = 0, 0, True
             terminated, counted = envs.numbers("terminated", terminated), running & ~resetting
             totals += np.where(
                 counted, self.own_rewards.of(envs.numbers("the reward", reward), terminated), 0
@@ -221,16 +228,21 @@ class Evaluator:
         self.target_success = coerce("target_success", target_success, Share | None)
         self.history: list[tuple[int, Evaluation]] = []
         self._steps: int | None = None
+        self._due = False
 
     def __call__(self, agent: VOQL, episode: EpisodeSummary) -> bool:
         before = episode.steps - episode.length if self._steps is None else self._steps
         self._steps = episode.steps
-        if episode.steps // self.every == before // self.every:
+        self._due |= episode.steps // self.every != before // self.every
+        if not (self._due and self._may_pause(agent)):
             return False
-        result = self._evaluate(agent)
+        self._due, result = False, self._evaluate(agent)
         self.history.append((episode.steps, result))
         if agent.logger is not None:
             agent.logger.evaluation(result.returns, result.lengths, result.success_rate)
+            agent.latest = Latest(
+                result.returns, result.success_rate, self.target_return, self.target_success
+            )
         if self.target_success is not None:
             if result.success_rate is None and len(self.history) == 1:
                 warn(
@@ -240,6 +252,12 @@ class Evaluator:
             if result.success_rate is not None and result.success_rate >= self.target_success:
                 return True
         return self.target_return is not None and result.mean >= self.target_return
+
+    def _may_pause(self, agent: VOQL) -> bool:
+        """Copies that it shares with training first finish their episodes."""
+        if self.env is agent.envs.copies:
+            return agent.interaction.wind_down()
+        return not agent.learner.busy
 
     def _evaluate(self, agent: VOQL) -> Evaluation:
         return evaluate(agent, self.env, self.episodes, self.seed, seed_once=self.seed_once)

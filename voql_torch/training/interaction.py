@@ -20,6 +20,9 @@ from voql_torch.errors import VOQLError, warn
 from voql_torch.measures.regret import Regret, has_model
 from voql_torch.shield import shielded
 
+_LONGEST_WAIT = 2
+"""An update that has been put off for this many horizons gets a warning."""
+
 
 class Ended(NamedTuple):
     episode: Episode
@@ -37,6 +40,7 @@ class Interaction:
         seed_once: whether `learn` seeds only its first reset, or None while that has to be found out.
         seeded: whether it has made that reset.
         used_a_plan: whether any action has come from one.
+        abandoned: whether `act` has not been called since `abandon`, so that `learn` has to reset.
     """
 
     def __init__(self, envs: Environments, task: Task, learner: Learner, exact_regret: bool) -> None:
@@ -63,13 +67,49 @@ class Interaction:
         # With next-step autoreset, the last observation of each environment that has yet to reset, its level,
         # and whether the environment itself shows that.
         self._finals: dict[int, tuple[Array, int, bool]] = {}
-        self._acted = self._masked = False
+        self._acted = self._masked = self.learner.busy = False
+        self.abandoned = True
+        # While winding down, the indices of the episodes to wait for.
+        self._awaited: set[int] | None = None
+        self._steps_put_off = 0
+
+    @property
+    def winding_down(self) -> bool:
+        return self._awaited is not None
+
+    def wind_down(self) -> bool:
+        """Lets the episodes that were open at the first call finish, and says whether they have.
+
+        Then it abandons the later ones. Copies begin none, but wait. No other vector can.
+        """
+        open_now = {episode.index for episode in self.episodes if episode is not None}
+        self._awaited = open_now if self._awaited is None else self._awaited & open_now
+        if self._awaited:
+            return False
+        self.abandon()
+        return True
+
+    def drop(self, member: int) -> None:
+        """Forgets one open episode, whose environment has crashed. Its steps stay, as if truncated."""
+        self.episodes[member] = None
+
+    @shielded
+    def rest(self) -> None:
+        """If no episode is open, does what `update_between_episodes` has put off."""
+        learner = self.learner
+        if (learner.busy or learner.put_off) and all(episode is None for episode in self.episodes):
+            learner.busy, self._steps_put_off = False, 0
+            self._review_goals()
+            learner.rest()
 
     @shielded
     def act(self, observation: Any, info: Info, observed: bool = False) -> Any:
         """`observed` promises that the open episodes are where `observe` last saw them."""
+        if self.abandoned:
+            self.rest()
         if not observed or any(episode is None for episode in self.episodes):
             self._look(observation, info, observed)
+        self.abandoned, self.learner.busy = False, self.learner.config.update_between_episodes
         chosen = iter(self.learner.choose([episode for episode in self.episodes if episode is not None]))
         idle = self.task.actions.first_allowed()
         indices = [idle if episode is None else next(chosen) for episode in self.episodes]
@@ -144,6 +184,9 @@ class Interaction:
                     self._finals[i] = row, episode.level, not may_cut and envs.awaits_reset(i)
         if ended and self._normalised and envs.is_vector:
             statistics_of(envs, self.task)  # A checkpoint gets these, should the workers go.
+        self.rest()
+        if self.learner.put_off and not may_cut:
+            self._check_wait()
         return ended
 
     @shielded
@@ -217,7 +260,7 @@ class Interaction:
         return kept
 
     def _review_goals(self) -> None:
-        if self.task.goals is not None:
+        if self.task.goals is not None and not self.learner.busy:
             self.task.goals.review(self.learner.store, self.task.problem.layout)
             self.offer_goals()
 
@@ -238,6 +281,8 @@ class Interaction:
                         mask = self.learner.mask(episode)
                     self.learner.move(episode, self._encode(single, episode.index, episode.level), mask)
                 continue
+            if self.winding_down and self.envs.copies is not None:
+                continue
             if i in self._finals:
                 # The caller has reset the environment if that says so, or if the observation is another.
                 row, level, shown = self._finals[i]
@@ -254,6 +299,21 @@ class Interaction:
         if observation is None:
             raise VOQLError("with same-step autoreset, observe needs the step's info, for its final_obs")
         return observation, (self.envs.entry(info, "final_info", member) or {}).get("action_mask")
+
+    def _check_wait(self) -> None:
+        """In a loop of the user's own, the moment for an update may never come."""
+        self._steps_put_off += 1
+        if self._steps_put_off > _LONGEST_WAIT * self.task.findings.horizon:
+            what = (
+                "all the vector's episodes end in the same step"
+                if self.envs.is_vector
+                else "the episode ends"
+            )
+            self._warn_once(
+                "wait",
+                f"an update has waited for {self._steps_put_off:,} steps: with update_between_episodes, "
+                f"nothing is learnt until {what}. Pass truncated=True when the agent may pause, and reset",
+            )
 
     def _check_ending(self, episode: Episode, by_itself: bool) -> None:
         if not by_itself and episode.level > self.task.findings.horizon:

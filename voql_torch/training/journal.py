@@ -4,11 +4,21 @@ import json
 from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from voql_torch.environments.registry import recipe_of
+
+
+class Change(NamedTuple):
+    """Of the settings, in the middle of a run."""
+
+    step: int
+    text: str
+    """What changed."""
+    settings: str
+    """All of them afterwards, as a log shows them."""
 
 
 @dataclass
@@ -26,6 +36,10 @@ class Journal:
     """The names of those that were added."""
     unfinished: dict[str, int] = field(default_factory=dict)
     """For each dataset whose adding was interrupted, how many of its episodes are in."""
+    changes: list[Change] = field(default_factory=list)
+
+    def all_settings(self) -> list[str]:
+        return [self.settings, *(change.settings for change in self.changes)]
 
     def add(self, length: int, total_reward: float) -> None:
         self.lengths.append(length)
@@ -41,6 +55,7 @@ class Journal:
             "environment": self.environment,
             "datasets": self.datasets,
             "unfinished": [[name, added] for name, added in self.unfinished.items()],
+            "changes": [list(change) for change in self.changes],
         } | episodes
 
     @staticmethod
@@ -49,7 +64,8 @@ class Journal:
             return _of_format_1(state)
         lengths, returns = array("i", own["lengths"].tolist()), array("f", own["returns"].tolist())
         datasets, unfinished = list(own.get("datasets", [])), dict(own.get("unfinished", []))
-        return Journal(own["settings"], own["environment"], lengths, returns, datasets, unfinished)
+        changes = [Change(*change) for change in own.get("changes", [])]
+        return Journal(own["settings"], own["environment"], lengths, returns, datasets, unfinished, changes)
 
 
 def settings_text(seed: int, config: Mapping[str, Any]) -> str:

@@ -32,10 +32,12 @@ def run_record(
         hparams={"env": name, "seed": learner.seed} | config,
         config_text=settings_text(learner.seed, config),
         environment_text=f"{environment}\n{lines(task)}",
-        past=Past(journal.settings, known, journal.lengths, journal.returns) if loaded else None,
+        past=Past(journal.all_settings(), known, journal.lengths, journal.returns) if loaded else None,
         status=partial(status, learner),
         plan=partial(plan_record, learner),
         film=partial(film, env, predict, interaction.task.findings.cut),
+        busy=lambda: learner.busy,
+        changes_text="\n".join(f"step {change.step}: {change.text}" for change in journal.changes),
     )
 
 

@@ -1,7 +1,7 @@
 """What a checkpoint holds of an agent, and whether it fits what it is loaded with."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import gymnasium as gym
@@ -16,8 +16,9 @@ from voql_torch.errors import VOQLError
 from voql_torch.legacy import migration
 from voql_torch.legacy.format1 import is_format_1
 from voql_torch.training.arguments import Parts
+from voql_torch.training.changes import changed_config, differences
 from voql_torch.training.interaction import Interaction
-from voql_torch.training.journal import Journal
+from voql_torch.training.journal import Change, Journal, settings_text
 
 PathLike = str | os.PathLike[str]
 
@@ -69,6 +70,19 @@ class Saved:
         self._goals, self._frozen = state.get("goals"), state.get("frozen_encoder", {})
         self._statistics = state.get("normalisation")
         self.made_with = self._recipe or state.get("made_with")
+
+    def change(self, settings: Any) -> None:
+        """Takes up these settings for the rest of the run, and notes that in the journal."""
+        pooled = self.config.pool_levels and "level-dependent" not in self._parts.get("features", "")
+        new = changed_config(self.config, settings, self.findings.horizon, pooled)
+        if not (changed := differences(self.config, new)):
+            return
+        if "horizon" in changed and new.horizon is not None:
+            self.findings = replace(self.findings, horizon=new.horizon, cut=new.horizon)
+        text = ", ".join(f"{name} = {after}, from {before}" for name, (before, after) in changed.items())
+        step = self._learner["tally"]["steps"]
+        self.journal.changes.append(Change(step, text, settings_text(self.seed, new.to_dict())))
+        self.config = new
 
     def check_parts(self, parts: Parts) -> None:
         path, saved, given = self._path, self._parts, parts.names()

@@ -4,8 +4,9 @@ import copy
 import pickle
 import secrets
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -25,7 +26,8 @@ from voql_torch.environments.view import AnyEnv, Environments, Info
 from voql_torch.errors import VOQLError, warn
 from voql_torch.export.file import write_onnx
 from voql_torch.features import LinearFeatures
-from voql_torch.logs.records import WINDOW, PlanRecord, success_rate
+from voql_torch.logs.records import WINDOW, OnMetrics, PlanRecord, success_rate
+from voql_torch.measures.outlook import as_text
 from voql_torch.measures.plans import plan_record
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
@@ -37,9 +39,10 @@ from voql_torch.training.arguments import Parts, callbacks_of, find_device
 from voql_torch.training.callbacks import EpisodeSummary
 from voql_torch.training.interaction import Ended, Interaction
 from voql_torch.training.journal import Journal, environment_text, settings_text
-from voql_torch.training.loop import play
+from voql_torch.training.loop import may_stop, play
 from voql_torch.training.saving import PathLike
 from voql_torch.training.stateless import StateWatch
+from voql_torch.training.summary import Latest, summarise
 
 if TYPE_CHECKING:
     from voql_torch.logs.logger import Logger
@@ -61,6 +64,7 @@ class VOQL:
         features: makes the function class linear in these.
         oracle: replaces the oracle that `config.bonus` names.
         exact_regret: whether to work out each episode's regret, if the environment has a model.
+        on_metrics: is called with a dict of the scalars that TensorBoard gets, and the step.
     """
 
     config: Config
@@ -74,6 +78,8 @@ class VOQL:
     interaction: Interaction
     journal: Journal
     logger: "Logger | None"
+    latest: Latest
+    """The last evaluation during `learn`, for the log's summary."""
 
     @shielded
     def __init__(
@@ -89,13 +95,14 @@ class VOQL:
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
         exact_regret: bool = True,
+        on_metrics: OnMetrics | None = None,
     ) -> None:
         seed = secrets.randbits(31) if seed is None else coerce("seed", seed, Count)
         config = coerce("config", config, Config | None) or Config()
         parts = Parts(trunk, features, oracle, encoder)
         self._build(Environments(env), config, seed, device, parts, None, exact_regret)
         self.journal = Journal(settings_text(seed, config.to_dict()), environment_text(self.env))
-        self._open_log(tensorboard_log, loaded=False)
+        self._open_log(tensorboard_log, on_metrics, loaded=False)
 
     def _build(
         self,
@@ -120,15 +127,15 @@ class VOQL:
         self.interaction = Interaction(envs, self.task, self.learner, self._exact_regret)
         self._watch = StateWatch(self.task.findings.horizon, self.learner.store)
         self._sampler = np.random.default_rng(derive(seed, "predict"))
+        self.latest = Latest()
 
-    def _open_log(self, folder: PathLike | None, loaded: bool) -> None:
+    def _open_log(self, folder: PathLike | None, on_metrics: OnMetrics | None, loaded: bool) -> None:
         self.logger = None
-        if folder is not None:
+        if folder is not None or on_metrics is not None:
             from voql_torch.logs.logger import Logger
 
-            self.logger = Logger(
-                records.run_record(self.interaction, self.journal, self.predict, loaded), folder
-            )
+            run = records.run_record(self.interaction, self.journal, self.predict, loaded)
+            self.logger = Logger(run, folder, on_metrics)
 
     def _plan_record(self) -> PlanRecord | None:
         """For `voql_torch.logs.eluder_curve`."""
@@ -143,6 +150,24 @@ class VOQL:
     def num_timesteps(self) -> int:
         """Steps taken in the environment. Those from `add_episode` do not count."""
         return self.learner.tally.steps
+
+    @property
+    def log_folder(self) -> Path | None:
+        """Where the event files go: `tensorboard_log` or, if that holds another run, a folder inside it."""
+        return None if self.logger is None else self.logger.folder
+
+    @shielded
+    def flush_log(self) -> None:
+        """Writes what is waiting, and brings the means up to date. `learn`, `save` and `close` do so too."""
+        if self.logger is not None:
+            self.logger.flush()
+
+    @shielded
+    def log_pictures(self) -> None:
+        """Writes TensorBoard's pictures, histograms and animation now, however long that takes."""
+        if self.logger is None or self.logger.folder is None:
+            raise VOQLError("there is no log folder for pictures: give tensorboard_log to VOQL or to load")
+        self.logger.snapshot()
 
     @property
     @shielded
@@ -171,13 +196,13 @@ class VOQL:
         steps = coerce("total_timesteps", total_timesteps, Count)
         callbacks, start, stop = callbacks_of(callback), self.num_timesteps, False
         successes: deque[bool | None] = deque(maxlen=WINDOW)
+        self.latest = Latest()
         with ExitStack() as stack:
-            if self.logger is not None:
-                stack.callback(self.logger.flush)
+            stack.callback(self.flush_log)
             episodes = stack.enter_context(closing(play(self.interaction)))
             # Even a disabled bar would start a thread.
             bar = stack.enter_context(tqdm(total=steps, unit="step")) if progress_bar else None
-            while self.num_timesteps < start + steps and not stop:
+            while not ((stop or self.num_timesteps >= start + steps) and may_stop(self.interaction)):
                 for summary in self._report(next(episodes)):
                     successes.append(summary.success)
                     results = [function(self, summary) for function in callbacks]
@@ -190,6 +215,9 @@ class VOQL:
                     bar.update(min(steps, self.num_timesteps - start) - bar.n)
         if self.learner.tally.episodes <= self.envs.count and not (stop or self.interaction.used_a_plan):
             warn(f"a budget of {steps:,} steps is too small: no episode has been played with a plan yet")
+        if self.logger is not None and self.logger.wants_summary and self.num_timesteps > start:
+            found = summarise(self.interaction, self.journal, self.logger.curves, self.latest)
+            self.logger.summary(as_text(self.num_timesteps, found))
         return self
 
     def act(self, observation: Any, info: Info = None) -> Any:
@@ -327,16 +355,21 @@ class VOQL:
         features: LinearFeatures | None = None,
         oracle: BonusOracle | None = None,
         exact_regret: bool = True,
+        on_metrics: OnMetrics | None = None,
+        settings: Mapping[str, Any] | None = None,
     ) -> Self:
         """An agent that predicts, and learns on exactly where it stopped.
 
         Args:
             env: may be left out if it was registered and had no wrappers of your own.
             trunk, encoder, features, oracle: pass again whichever of them the agent was made with.
+            settings: fields of `Config` to change for the rest of the run. One that cannot change is refused.
         """
-        agent = cls.__new__(cls)
-        agent._restore(saving.Saved(path), env, device, Parts(trunk, features, oracle, encoder), exact_regret)
-        agent._open_log(tensorboard_log, loaded=True)
+        agent, saved = cls.__new__(cls), saving.Saved(path)
+        if settings is not None:
+            saved.change(settings)
+        agent._restore(saved, env, device, Parts(trunk, features, oracle, encoder), exact_regret)
+        agent._open_log(tensorboard_log, on_metrics, loaded=True)
         return agent
 
     def _restore(

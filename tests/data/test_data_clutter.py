@@ -55,11 +55,11 @@ class Walk:
 
 @SEEDS
 @pytest.mark.parametrize("episodes", [12, 80])
-def test_noise_a_clock_and_a_drift_make_no_new_state_and_only_the_noise_is_scaled_down(seed, episodes):
+def test_noise_a_clock_and_a_drift_make_no_new_state_and_are_scaled_down(seed, episodes):
     walk = Walk(seed, episodes)
     coin = walk.noise() > 0
     found = walk.judge(walk.place, walk.noise(), coin, walk.clock, 1 - walk.clock / LENGTH, walk.drift())
-    assert sorted(found.ignored) == [1, 2, 3, 4, 5] and found.quiet.tolist() == [1, 2]
+    assert sorted(found.ignored) == found.quiet.tolist() == [1, 2, 3, 4, 5]
     assert walk.count_states(found) == PLACES
 
 
@@ -75,7 +75,7 @@ def test_a_noisy_sensor_is_read_as_its_true_values_and_a_far_reading_is_new(seed
     walk = Walk(seed)
     found = walk.judge(walk.place + 0.05 * walk.noise(), 0.05 * walk.noise())
     assert walk.count_states(found) == PLACES
-    cleaned = found.cleaned(np.float32([[2.1, 0.1], [9, 1]]))
+    cleaned = found.cleaned(np.float32([[2.1, 0.1], [9.03, 0.96]]))
     assert cleaned == pytest.approx(np.array([[2, 0], [9, 1]]), abs=0.02)
 
 
@@ -110,8 +110,19 @@ def test_an_obstacle_that_moves_by_itself_counts(seed):
     assert walk.judge(walk.place, gliding, patrolling, walk.drift()).inputs.tolist() == [3]
 
 
+@SEEDS
+def test_a_clock_and_a_random_walk_that_decide_the_reward_are_read_in_full(seed):
+    walk = Walk(seed)
+    target = 3 + 2 * walk.drift()
+    walk.rewards[:] = (np.abs(target - walk.place) < 1)[:, 1:] * (walk.clock[:, 1:] > LENGTH / 2)
+    found = walk.judge(walk.place, target, walk.clock, walk.drift())
+    assert found.quiet.tolist() == [3] and sorted(found.ignored) == [2, 3]
+
+
 def test_inputs_are_the_task_where_the_agent_influences_none_and_goals_always_count():
     walk = Walk(0)
+    assert len(walk.judge(walk.noise(), walk.drift()).ignored) == 2  # It may just not have moved yet.
+    walk.rewards[:] = walk.actions
     assert walk.judge(walk.noise(), walk.drift()).is_exact
     found = walk.judge(walk.place, walk.noise(), walk.noise(), achieved_goal=(0,), desired_goal=(1,))
     assert found.inputs.tolist() == [2]

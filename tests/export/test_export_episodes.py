@@ -4,6 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from clutter_tasks import NoisyMaze
 from gymnasium import spaces
 from toy_tasks import Sampler, Walk, small
 
@@ -148,6 +149,12 @@ def test_a_network_with_memory_on_a_grid_with_a_constant_mission(tmp_path):
     assert session.get_modelmeta().custom_metadata_map["constant_text"] == "observation.mission"
     assert torch.__path__[0].encode() not in (tmp_path / "policy.onnx").read_bytes()
     assert b"voql_torch" not in (tmp_path / "policy.onnx").read_bytes()
+
+
+def test_repeats_are_seen_through_noise_and_clutter(tmp_path):
+    agent, _ = check(NoisyMaze, small(trust=1.0), tmp_path, 500)
+    sameness = agent.policy.sameness
+    assert 0 < len(sameness.ignored) < len(sameness.inputs) and agent.policy.penalty.any()
 
 
 def test_real_and_masked_finite_actions_towards_a_goal(tmp_path):

@@ -11,7 +11,7 @@ from voql_torch.data.store import Array, State
 from voql_torch.spaces.actions import Code
 
 MOST_COUNTED = 4096
-"""Repeats are counted for this many of an episode's latest distinct observations."""
+"""Repeats are counted for this many of an episode's latest distinct states."""
 TEMPERATURE = 0.01
 """Sampled actions follow a softmax at this share of the range of returns."""
 
@@ -21,7 +21,7 @@ class Progress(NamedTuple):
 
     level: int = 0
     repeats: dict[int, Any] = {}  # noqa: RUF012
-    """For each observation's hash, how often each action was taken. It is copied, and never changed."""
+    """For each state's key, how often each action was taken. It is copied, and never changed."""
     history: Array | None = None
     """The policy's memory. None is no past."""
     choices: Any = None
@@ -45,24 +45,26 @@ def play(
     device = policy.span.device
     arrays = [state.row for state in states], [episode.level for episode in episodes], pasts
     rows, levels, carry = (torch.from_numpy(np.array(array)).to(device) for array in arrays)
-    inputs, places = policy.features.prepare(rows), policy.index.find_known(rows, [s.key for s in states])
+    sameness = policy.sameness
+    keys = [sameness.key(state.row, state.key) for state in states]
+    inputs, places = policy.features.prepare(rows), policy.index.find_known(rows, keys)
     values = policy.values(inputs, places, levels, carry).cpu().numpy()
     penalties = policy.penalty.index_select(0, places).cpu().numpy()
 
     choices, counted, new = [], [], []
-    for episode, state, value, penalty in zip(episodes, states, values, penalties, strict=True):
+    for episode, state, key, value, penalty in zip(episodes, states, keys, values, penalties, strict=True):
         # A task that never ends counts its repeats afresh at each horizon.
         repeats = episode.repeats if episode.level % policy.horizon else {}
-        counts = repeats.get(state.key, 0)
+        counts = repeats.get(key, 0)
         scores = np.where(state.mask, value - penalty * np.float64(counts), -np.inf)
         if rng is not None:
             scores += TEMPERATURE * rng.gumbel(size=scores.shape)
         choices.append(scores.reshape(policy.components.shape).argmax(1))
         if episode.level % held and np.array_equal(episode.mask, state.mask):
             choices[-1] = episode.choices
-        new.append(state.key not in repeats)
+        new.append(key not in repeats)
         taken = np.arange(len(scores)) == choices[-1][0] if policy.components.joint else 0
-        counted.append(repeats | {state.key: counts + taken})
+        counted.append(repeats | {key: counts + taken})
         if len(repeats) >= MOST_COUNTED:
             del counted[-1][next(iter(repeats))]  # Each step copies the counts, so they must not grow on.
 

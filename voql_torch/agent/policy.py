@@ -8,12 +8,16 @@ from torch import Tensor
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.core.heads import Heads
+from voql_torch.data.sameness import EXACT, Sameness
 from voql_torch.errors import VOQLError
 from voql_torch.features.action_values import choice_codes
 from voql_torch.features.base import Features
 from voql_torch.features.table import TableIndex
 from voql_torch.interface.q_function import GreedyHead
 from voql_torch.spaces.problem import Problem
+
+_SAMENESS = ("inputs", "values", "reach")
+"""The parts of a `Sameness` that give a state its key."""
 
 
 class Policy(Fitted):
@@ -27,6 +31,7 @@ class Policy(Fitted):
         penalty: (E + 1, A), by `index`: what `predict` subtracts for each repeat within an episode.
         hold: how many levels share a head.
         held: for how many steps `predict` holds an action.
+        sameness_*: see `sameness`.
     """
 
     span: Tensor
@@ -51,6 +56,10 @@ class Policy(Fitted):
         )
         for name in ("span", "offset", "penalty", "hold", "held"):
             self.register_buffer(name, own[name])
+        for name in _SAMENESS:
+            # Policies of formats 1 to 3 have none.
+            part = own.get(f"sameness_{name}", torch.tensor(getattr(EXACT, name)))
+            self.register_buffer(f"sameness_{name}", part)
         meanings = problem.meanings
         for name, array in (
             ("numbers", meanings.values),
@@ -71,11 +80,17 @@ class Policy(Fitted):
             index = TableIndex(torch.tensor(keys, dtype=torch.long), torch.full((1, *penalty.shape), -1))
         penalty[-1] = penalties.usual
         own = {"span": units.span, "offset": units.offset, "hold": greedy.action_repeat, "held": held}
+        own |= {f"sameness_{name}": getattr(penalties.sameness, name) for name in _SAMENESS}
         buffers = {
             name: torch.as_tensor(np.array(value)) for name, value in (own | {"penalty": penalty}).items()
         }
         policy = Policy(problem, greedy.features, index, greedy.head, buffers)
         return policy.to(greedy.head.weight.device)
+
+    @property
+    def sameness(self) -> Sameness:
+        """Which observations count as one state, for the repeat penalty and the memory."""
+        return Sameness(*(getattr(self, f"sameness_{name}").cpu().numpy() for name in _SAMENESS))
 
     @property
     def history_size(self) -> int:
@@ -103,7 +118,7 @@ class Policy(Fitted):
             history: zeros at an episode's start, (n, `history_size`).
             rows: the observations that were acted on.
             actions: (n,), the indices of the joint actions taken.
-            new: (n,) flags, true where this is the observation's first occurrence in its episode.
+            new: (n,) flags, true where this is the state's first occurrence in its episode.
         """
         choices = actions[:, None] if self.components.joint else self._grid()[actions]
         return self.next_carry(self.features.prepare(rows), history, choices, new)

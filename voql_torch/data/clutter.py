@@ -7,8 +7,9 @@ An input counts until the data shows that it should not, so on a clean task stat
 | is influenced by the agent, changes only now and then, or moves among a few values | yes | in full |
 | is scattered around a few true values by a sensor | by its true value | in full |
 | is white noise | no | scaled down, unless it bears on something |
-| only counts up or down, as a clock does | no | in full |
-| wanders by itself | only if it bears on something | in full |
+| is a clock | no | scaled down, unless it bears on the reward or the ending |
+| is a random walk | only if it bears on something | scaled down, unless it does |
+| wanders otherwise by itself | only if it bears on something | in full |
 """
 
 import math
@@ -51,7 +52,7 @@ class Clutter:
     restless: float = 0.5
     """One that changes on a smaller share of the steps counts, unless it is redrawn or follows the level."""
     smooth_steps: int = 2048
-    """One that wanders otherwise than a random walk does is judged only from this many steps on. It is like a
+    """One that goes to and fro, and is no random walk, is judged only from this many steps on. It is like a
     position, and an action's effect on that can be slow to show."""
     witnesses: int = 48
     """Of the inputs that count anyway, this many that change most often are used to judge the others."""
@@ -84,7 +85,10 @@ class Suspects(NamedTuple):
 
     white: Array
     clocks: Array
-    wandering: Array
+    walks: Array
+    """Random walks."""
+    smooth: Array
+    """All else that moves on its own, as a gliding obstacle does."""
 
     @property
     def inputs(self) -> Array:
@@ -118,19 +122,20 @@ def learn_sameness(replay: Replay, layout: Layout, previous: Sameness, rng: np.r
     tested = np.append(suspects.inputs, _witnesses(steps, suspects.inputs))
     verdict = find_influence(steps.of(tested), rng)
     idle = suspects.among(tested[verdict.uninfluenced])
-    # If the agent influences nothing, the inputs are the task itself, as in a game of recall.
-    if not len(idle.inputs) or not (verdict.influenced.any() or layout.pictures):
+    # If the agent influences nothing but its rewards, the inputs are the task itself, as in a game of recall.
+    is_passive = not (verdict.influenced.any() or layout.pictures) and np.ptp(replay.raw_reward) > 0
+    if is_passive or not len(idle.inputs):
         return denoised
 
-    cues, relevant = _find_bearing(replay, rows, denoised, np.setdiff1d(tested, idle.inputs), idle, size, rng)
+    bearing = _find_bearing(replay, rows, denoised, np.setdiff1d(tested, idle.inputs), idle, size, rng)
     # A policy that has learnt to follow a cue no longer makes the mistakes that reveal it.
-    cues = np.union1d(cues, previous.cues)
+    cues = np.union1d(bearing.inputs, previous.cues)
     # Noise around one value keeps its reach, since that value may change one day.
     flat = np.intersect1d(noisy.ignored, idle.white)
-    clutter = np.setdiff1d(idle.inputs, np.union1d(relevant, flat))
+    clutter = np.setdiff1d(idle.inputs, np.concatenate([bearing.walks, bearing.smooth, flat]))
     sameness = noisy.only(~noisy.has_one_value | np.isin(noisy.inputs, flat))
     sameness = sameness.ignoring(clutter, np.sort(steps.before[:, clutter], 0)[len(sample) // 2])
-    return sameness._replace(quiet=np.setdiff1d(idle.white, cues), cues=cues)
+    return sameness._replace(quiet=np.setdiff1d(idle.inputs, np.append(cues, idle.smooth)), cues=cues)
 
 
 def _find_suspects(steps: Steps, allowed: Array, stored: int) -> Suspects:
@@ -142,11 +147,13 @@ def _find_suspects(steps: Steps, allowed: Array, stored: int) -> Suspects:
     many = ~white & (count_values(after) > CLUTTER.few_values)
     # What changes only now and then is often the agent's doing, by a route that no input shows.
     restless = (change != 0).mean(1) >= CLUTTER.restless
-    free = many & (restless | is_redrawn(before, after) | follows_level(after, steps.level))
-    clocks = free & ((change >= 0).all(1) | (change <= 0).all(1))
+    timed, monotone = follows_level(after, steps.level), (change >= 0).all(1) | (change <= 0).all(1)
+    free = many & (restless | timed | is_redrawn(before, after))
+    clocks = free & timed & monotone
     random_walk = np.abs(correlation(before - earlier, change)) < CLUTTER.white_below
-    wandering = free & ~clocks & (random_walk | (stored >= CLUTTER.smooth_steps))
-    return Suspects(inputs[white], inputs[clocks], inputs[wandering])
+    walks = free & ~monotone & random_walk
+    smooth = free & ~clocks & ~walks & (monotone | (stored >= CLUTTER.smooth_steps))
+    return Suspects(*(inputs[kind] for kind in (white, clocks, walks, smooth)))
 
 
 def _witnesses(steps: Steps, suspects: Array) -> Array:
@@ -182,8 +189,8 @@ def _find_bearing(
     idle: Suspects,
     size: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """The white and the wandering `idle` inputs that bear on what an action does to the `state` inputs.
+) -> Suspects:
+    """The `idle` inputs that bear on the reward, the ending, or what an action does to the `state` inputs.
 
     Half of the sample are steps with an unusual reward or an ending, if there are that many.
     """
@@ -199,16 +206,22 @@ def _find_bearing(
         replay.raw_reward[sample],
         replay.terminated[sample],
     )
-    effects = Outcomes(before, after, actions, reward, ended).unexplained(rng)
+    payoffs, moves = Outcomes(before, after, actions, reward, ended).unexplained(rng)
+    effects = np.hstack([payoffs, moves])
 
     seen = replay.observation[np.column_stack([_latest(replay, sample), _first(replay, sample)]).T]
     stretch = np.column_stack([replay.run[sample], replay.level[sample] // CLUTTER.longest_stretch])
     starts = np.append(0, 1 + np.flatnonzero(np.diff(stretch, axis=0).any(1)))
-    noise, wandering = idle.white, idle.wandering
-    is_cue = bears_on(rows[seen[:-1, :, None], noise], effects)
-    # The first reading, and a wandering one, are alike for many steps, which so count as one.
-    is_cue |= bears_on(rows[seen[-1:, :, None], noise], effects, starts)
-    return noise[is_cue], wandering[bears_on(rows[seen[:1, :, None], wandering], effects, starts)]
+    is_cue = bears_on(rows[seen[:-1, :, None], idle.white], effects)
+    # The first reading, and those of the other kinds, are alike for many steps, which so count as one.
+    is_cue |= bears_on(rows[seen[-1:, :, None], idle.white], effects, starts)
+
+    def bearing(inputs: Array, on: Array) -> Array:
+        return np.asarray(inputs[bears_on(rows[seen[:1, :, None], inputs], on, starts)])
+
+    # Under a partial view a clock always says a little about the next observation.
+    clocks = bearing(idle.clocks, payoffs)
+    return Suspects(idle.white[is_cue], clocks, bearing(idle.walks, effects), bearing(idle.smooth, effects))
 
 
 def _action_features(replay: Replay, sample: Array) -> Array:

@@ -11,11 +11,11 @@ from voql_torch.data.store import Array
 @dataclass(frozen=True)
 class Influence:
     fewest_changes: int = 64
-    """An input is judged once it has changed this often in the sample."""
+    """An input can count as uninfluenced once it has changed this often in the sample."""
     changes_per_episode: float = 2.0
-    """One that changes less often in an episode marks progress, as a key in hand does, and is not judged."""
+    """One that changes less often in an episode marks progress, as a key in hand does, and cannot."""
     fewest_events: float = 12.0
-    """Nor is one whose innovations come down to fewer events than this, such as rare knocks."""
+    """Nor can one whose innovations come down to fewer events than this, such as rare knocks."""
     sure: float = 5.75
     """A dependence counts if it is this many standard errors from none."""
     most_causes: int = 48
@@ -84,13 +84,14 @@ def find_influence(steps: Steps, rng: np.random.Generator) -> Verdict:
     # In the shortest episodes nothing could change that often.
     rate = min(1 / 2, INFLUENCE.changes_per_episode / steps.episode_length)
     changes = (steps.before != steps.after).sum(0)
-    (suspects,) = np.nonzero(changes >= max(INFLUENCE.fewest_changes, rate * count))
+    (suspects,) = np.nonzero(changes)
     influenced, judged = np.zeros((2, size), bool)
     if not len(suspects):
         return Verdict(influenced, judged)
     innovations = _innovations(steps, suspects)
     energy = np.square(innovations[0], dtype=float)
     judged[suspects] = energy.sum(1) ** 2 >= INFLUENCE.fewest_events * np.square(energy).sum(1)
+    judged &= changes >= max(INFLUENCE.fewest_changes, rate * count)
     found = _depends(innovations, steps.actions, INFLUENCE.sure)
     while found.any():
         influenced[suspects[found]] = True
@@ -114,12 +115,11 @@ class Outcomes(NamedTuple):
     reward: Array
     ended: Array
 
-    def unexplained(self, rng: np.random.Generator) -> Array:
-        """(n, f): what the state and the action leave open, which an input that matters might explain.
+    def unexplained(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """What the state and the action leave open: of the reward and the ending, and of the state's change.
 
-        It is left of each change in the state, of the reward, of the ending and of whether anything changed.
-        The last three are also multiplied by features of the state and the action, since an input may
-        matter only in one place, or tell which action is right.
+        Each is (n, f). Most columns are multiplied by a feature of the state and the action, since an input
+        may matter only in one place, or tell which action is right.
         """
         chosen = rng.permutation(self.before.shape[1])[: INFLUENCE.most_causes]
         change = self.after - self.before
@@ -129,7 +129,10 @@ class Outcomes(NamedTuple):
         outcomes = _standardised(outcomes, 0)
         gram = where.T @ where + BEARING.ridge * np.eye(where.shape[1])
         left = outcomes - where @ np.linalg.solve(gram, where.T @ outcomes)
-        return np.hstack([*(where * own[:, None] for own in left.T[:3]), left[:, 3:]], dtype=np.float32)
+        reward, ending, moved = (where * own[:, None] for own in left.T[:3])
+        return np.hstack([reward, ending], dtype=np.float32), np.hstack(
+            [moved, left[:, 3:]], dtype=np.float32
+        )
 
 
 def bears_on(readings: Array, effects: Array, starts: Array | None = None) -> Array:

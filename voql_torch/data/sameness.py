@@ -16,8 +16,8 @@ _NONE = np.zeros(0, np.int64)
 class Sameness(NamedTuple):
     """Moves each of c inputs to the nearest of its true values, and leaves all other inputs as they are.
 
-    An input with one true value is ignored. A reading that is out of reach of every value stays, and so
-    looks new. By default there are no such inputs, and every bit of an observation counts.
+    An input with one true value is ignored. A reading that is out of reach of every value is
+    rounded, and looks new. By default there are no such inputs, and every bit of an observation counts.
     """
 
     inputs: Array = _NONE
@@ -27,10 +27,9 @@ class Sameness(NamedTuple):
     reach: Array = np.zeros(0, np.float32)
     """(c,): how far a reading may be from its true value."""
     quiet: Array = _NONE
-    """The places of the ignored inputs that are white noise and bear on nothing. The network scales them
-    down, and reads all others in full."""
+    """The places of the ignored inputs that the network scales down. It reads all others in full."""
     cues: Array = _NONE
-    """The places of the white noise that was ever seen to bear on something."""
+    """The places of the inputs that the agent does not influence, but that were once seen to matter."""
 
     @property
     def is_exact(self) -> bool:
@@ -98,9 +97,18 @@ EXACT = Sameness()
 
 
 def nearest(readings: Array, values: Array, reach: Array) -> Array:
-    """Each of the readings, (…, c), becomes the nearest of its input's values, if that is within reach."""
-    found, least = readings, reach
+    """Each of the readings, (…, c), becomes the nearest of its input's values, if that is within reach.
+
+    Otherwise it is rounded, so that a true value which has only just appeared makes one state, or two.
+    """
+    step = rounding_step(reach)
+    found, least = np.floor(readings / step + 0.5) * step, reach
     for value in values:
         distance = np.abs(readings - value)
         found, least = np.where(distance < least, value, found), np.minimum(distance, least)
-    return found
+    return np.asarray(found)
+
+
+def rounding_step(reach: Array) -> Array:
+    """A power of 2 that is at least the reach, so that every machine rounds alike."""
+    return np.asarray(np.ldexp(np.float32(1), np.frexp(reach)[1]))

@@ -25,7 +25,7 @@ from voql_torch.spaces.problem import Problem
 @dataclass(frozen=True)
 class Scaling:
     sample: int = 1024
-    """The inputs' scales and the Fourier features are fitted on this many observations."""
+    """The inputs' scales and the Fourier features are fitted on this many distinct states."""
     most_growth: float = 100.0
     """When the unit of value shrinks, the outputs grow to match, by at most this factor."""
 
@@ -93,7 +93,7 @@ class Model:
         return self.features.action_values(self.features.trunk.read(hidden)[:, Output.VALUE])
 
     def prepared(
-        self, store: Store, unseen: int, units: ValueRange, shared: bool, bandwidth: float
+        self, replay: Replay, unseen: int, units: ValueRange, shared: bool, bandwidth: float
     ) -> "Model":
         """A copy to train, with all that is not trained fitted to the data, and its values in these units.
 
@@ -102,6 +102,7 @@ class Model:
             shared: whether another learner fits its values afresh on the trunk and the Fourier features.
             bandwidth: of those features.
         """
+        store = replay.store
         features, steps, known = self.features.clone(), store.steps, len(store.observations)
         since = len(steps) - unseen
         new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
@@ -112,8 +113,10 @@ class Model:
             # After `forget`, a few new observations must not upset the scales that the values rely on.
             scaled = max(scaled, self.scaled)
         if scaled <= known:
-            sample = self._rows(store, np.linspace(0, known - 1, scaled).astype(int))
-            features.inputs.fit(sample)
+            states = np.unique(replay.sameness.states(store))
+            chosen = np.linspace(0, len(states) - 1, min(scaled, len(states))).astype(int)
+            sample = self._rows(store, states[chosen])
+            features.inputs.fit(sample, replay.sameness.quiet.tolist())
             parts = features.inputs(sample)
             features.sketch.fit(parts)
             features.history.fit(parts)

@@ -126,7 +126,7 @@ def update(
     replay, store = data.replay, data.replay.store
     unseen = len(store.steps) if assignment.first else data.new_steps
     model = model.prepared(
-        store, unseen, value_units(data, assignment), not assignment.leads, config.bandwidth
+        replay, unseen, value_units(data, assignment), not assignment.leads, config.bandwidth
     )
     if assignment.first:
         model.write_histories(store)

@@ -1,14 +1,29 @@
-"""The twins of `key_of` and `TableIndex.find`, in operators that every runtime has."""
+"""The twins of `Sameness.cleaned`, `key_of` and `TableIndex.find`, in operators that every runtime has."""
 
 import math
 
 import numpy as np
 
+from voql_torch.data.sameness import Sameness, rounding_step
 from voql_torch.data.store import Array
-from voql_torch.export.graph import Value
+from voql_torch.export.graph import Value, join
 from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE
 
 _HALF = 2**32
+
+
+def cleaned(rows: Value, length: int, sameness: Sameness) -> Value:
+    """Float32 rows without their noise and clutter."""
+    if sameness.is_exact:
+        return rows
+    readings, step = rows.take(sameness.inputs, axis=1), rounding_step(sameness.reach)
+    found, least = (readings / step + 0.5).op("Floor") * step, rows.graph.constant(sameness.reach)
+    for value in sameness.values:
+        distance = (readings - value).op("Abs")
+        found, least = (distance < least).where(rows.graph.constant(value), found), distance.op("Min", least)
+    places = np.arange(length)
+    places[sameness.inputs] = length + np.arange(len(sameness.inputs))
+    return join([rows, found]).take(places, axis=1)
 
 
 def key_of(rows: Value, length: int, dtype: type) -> Value:

@@ -56,7 +56,7 @@ def _play(
 ) -> tuple[Value, dict[str, Value]]:
     """Each component's choice, (n, P), and the state's parts after it."""
     graph, length, level = rows.graph, task.problem.row_length, state.parts["level"].cast(np.int64)
-    keys = hashing.key_of(rows, length, task.problem.dtype)
+    keys = hashing.key_of(hashing.cleaned(rows, length, policy.sameness), length, task.problem.dtype)
     places = hashing.find(_host(policy.index.keys), keys).shaped()
     network = None if isinstance(policy.features, NoFeatures) else Network(policy, rows)
     repeats = Repeats(state, keys, level, policy.horizon) if state.places else None

@@ -1,6 +1,7 @@
 """From encoded rows to a network's inputs, scaled by the data."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,6 +33,9 @@ class Scaling:
     """The same at an end that has outliers, which would upset the distances between observations."""
     text_emphasis: float = 0.15
     """One word changes a dozen columns by 2 each, and should count about as much as one code."""
+    quiet_emphasis: float = 0.1
+    """The numbers that seem to be clutter together count as one of this scale, so that the network does not
+    learn them by heart."""
 
 
 @dataclass(frozen=True)
@@ -146,8 +150,12 @@ class Inputs(Fitted):
         for picture in pixels:
             self.brightest = self.brightest.maximum(picture.max().float())
 
-    def fit(self, sample: Tensor) -> None:
-        """Takes the scales from the ranges, and from a sample of the observations."""
+    def fit(self, sample: Tensor, quiet: Sequence[int] = ()) -> None:
+        """Takes the scales from the ranges, and from a sample of the observations.
+
+        Args:
+            quiet: the places in the row of the inputs to scale down.
+        """
         numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
         lowest, highest = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
         ordered = torch.cat([lowest[None], numbers.sort(0).values, highest[None]])
@@ -166,7 +174,9 @@ class Inputs(Fitted):
             half[self.goals], centre[desired] = half[self.goals].max(), centre[achieved]
             least[self.goals], most[self.goals] = least[self.goals].amin(0), most[self.goals].amax(0)
         self.least, self.most, self.centre = least.float(), most.float(), centre.float()
-        self.scale = torch.where(half > 0, self.emphasis / half, self.scale).clamp(max=1e30).float()
+        is_quiet = torch.isin(self.numbers + len(self.layout.categories), self.numbers.new_tensor(quiet))
+        emphasis = torch.where(is_quiet, SCALING.quiet_emphasis / max(1, len(quiet)) ** 0.5, self.emphasis)
+        self.scale = torch.where(half > 0, emphasis / half, self.scale).clamp(max=1e30).float()
 
     def forward(self, rows: Tensor, packed: bool = False) -> Parts:
         """If `packed`, pictures stay bytes, which take a quarter of the room, until `Parts.take`."""

@@ -119,6 +119,12 @@ def test_a_clock_and_a_random_walk_that_decide_the_reward_are_read_in_full(seed)
     assert found.quiet.tolist() == [3] and sorted(found.ignored) == [2, 3]
 
 
+def test_the_cells_that_a_ball_falls_through_count():
+    walk = Walk(0)
+    cells = [(walk.clock + walk.rng.integers(10, size=(80, 1))) % 10 == row for row in range(10)]
+    assert walk.judge(walk.place, *cells).is_exact
+
+
 def test_inputs_are_the_task_where_the_agent_influences_none_and_goals_always_count():
     walk = Walk(0)
     assert len(walk.judge(walk.noise(), walk.drift()).ignored) == 2  # It may just not have moved yet.

@@ -49,10 +49,13 @@ class Clutter:
     """An input that moves among no more values than this, as an obstacle on a grid does, always counts."""
     white_below: float = 0.25
     """An input is white noise if it is less correlated than this with itself one and two steps earlier."""
-    restless: float = 0.5
-    """One that changes on a smaller share of the steps counts, unless it is redrawn or follows the level."""
+    restless: float = 0.42
+    """One that changes on a smaller share of the steps counts, unless it is redrawn or follows the level. A
+    coin changes on half."""
+    steady: float = 0.05
+    """One counts time if its changes vary by less than this share of their mean."""
     smooth_steps: int = 2048
-    """One that goes to and fro, and is no random walk, is judged only from this many steps on. It is like a
+    """One that neither counts time nor is a random walk is judged only from this many steps on. It is like a
     position, and an action's effect on that can be slow to show."""
     witnesses: int = 48
     """Of the inputs that count anyway, this many that change most often are used to judge the others."""
@@ -143,16 +146,19 @@ def _find_suspects(steps: Steps, allowed: Array, stored: int) -> Suspects:
     (inputs,) = np.nonzero(allowed & (steps.before != steps.after).any(0))
     earlier, before, after = (rows.T[inputs] for rows in (steps.earlier, steps.before, steps.after))
     change = after - before
+    moves = (change != 0).mean(1)
     white = np.abs([correlation(earlier, after), correlation(before, after)]).max(0) < CLUTTER.white_below
+    # A cell that a ball passes through is hardly correlated with its past either, but it seldom changes.
+    white &= moves >= CLUTTER.restless
     many = ~white & (count_values(after) > CLUTTER.few_values)
     # What changes only now and then is often the agent's doing, by a route that no input shows.
-    restless = (change != 0).mean(1) >= CLUTTER.restless
     timed, monotone = follows_level(after, steps.level), (change >= 0).all(1) | (change <= 0).all(1)
-    free = many & (restless | timed | is_redrawn(before, after))
+    free = many & ((moves >= CLUTTER.restless) | timed | is_redrawn(before, after))
     clocks = free & timed & monotone
     random_walk = np.abs(correlation(before - earlier, change)) < CLUTTER.white_below
     walks = free & ~monotone & random_walk
-    smooth = free & ~clocks & ~walks & (monotone | (stored >= CLUTTER.smooth_steps))
+    steady = change.std(1) < CLUTTER.steady * np.abs(change.mean(1))
+    smooth = free & ~clocks & ~walks & (steady | (stored >= CLUTTER.smooth_steps))
     return Suspects(*(inputs[kind] for kind in (white, clocks, walks, smooth)))
 
 

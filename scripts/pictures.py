@@ -1,4 +1,4 @@
-"""Trains the default on a grid and on an arm, and renews the README's animation and TensorBoard's picture.
+"""Trains the default, and renews the README's animation and the pictures of TensorBoard and of uncertainty.
 
 It takes about a minute. TensorBoard's picture needs Chromium, and is skipped without it.
 """
@@ -16,6 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 from tensorboard.program import TensorBoard
 
@@ -26,6 +27,7 @@ Env = gym.Env[Any, Any]
 IMAGES = Path(__file__).resolve().parent.parent / "docs/images"
 GRID, GRID_STEPS = "minigrid:MiniGrid-DoorKey-8x8-v0", 15_000
 ARM, ARM_STEPS = "voql_envs:voql/Arm-v0", 10_000
+CAR, CAR_STEPS = "MountainCar-v0", 4000
 SIDE, CAPTION, FRAMES, FRAME_MS = 320, 28, 150, 100
 PAUSE = 5
 """Frames for which an episode's last picture stays."""
@@ -120,9 +122,44 @@ def photograph(log: Path, browser: str, path: Path) -> None:
     Image.open(shot).crop(CHARTS).save(path)
 
 
+def draw_uncertainty(agent: VOQL, path: Path) -> None:
+    """MountainCar's novelty, also beyond the states that exist, and the band along one episode."""
+    env, places, answers = gym.make(CAR), [], []
+    observation, state, done = env.reset(seed=0)[0], None, False
+    while not done:
+        places.append(observation)
+        found = agent.uncertainty(observation, state)
+        answers.append((found.low, found.value, found.high))
+        action, state = agent.predict(observation, state)
+        observation, _, terminated, truncated, _ = env.step(action)
+        done = terminated or truncated
+    grid = np.meshgrid(np.linspace(-1.6, 1.0, 120), np.linspace(-0.1, 0.1, 120))
+    novelty = agent.uncertainty(np.stack(grid, 2).reshape(-1, 2)).novelty.reshape(grid[0].shape)
+
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    plane, episode = figure.subplots(1, 2)
+    shades = plane.pcolormesh(*grid, novelty, cmap="Blues", vmin=0, vmax=1)
+    plane.contourf(*grid, novelty, [0.99, 2], colors="#f3d3c8")
+    plane.plot(*np.transpose(places), color="#dc322f")
+    plane.set(xlabel="position", ylabel="velocity", title=f"After {CAR_STEPS:,} steps. Pink is the alarm")
+    plane.set(xlim=(grid[0].min(), grid[0].max()), ylim=(grid[1].min(), grid[1].max()))
+    figure.colorbar(shades, label="novelty")
+    low, value, high = np.transpose(answers)
+    episode.fill_between(range(len(value)), low, high, color="#c6dbef", label="low to high")
+    episode.plot(value, color="#dc322f", label="value")
+    episode.set(xlabel="step", ylabel="discounted return", title="Along the red episode")
+    episode.legend(loc="lower right")
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only-uncertainty", action="store_true", help="leave the other pictures alone")
+    arguments = parser.parse_args()
     torch.set_num_threads(1)
+    draw_uncertainty(trained(CAR, CAR_STEPS), IMAGES / "uncertainty.png")
+    if arguments.only_uncertainty:
+        return
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
         grid, arm = trained(GRID, GRID_STEPS, log), trained(ARM, ARM_STEPS)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from voql_torch import VOQL, Config, EpisodeSummary, __version__
+from voql_torch.agent.uncertainty import Uncertainty
 from voql_torch.cli.help import USER_SETTINGS
 from voql_torch.training.evaluation import Evaluation
 
@@ -100,7 +101,7 @@ def test_the_reference_has_exactly_the_public_names_with_their_signatures(name):
 
 def test_the_reference_has_exactly_the_attributes_of_the_results():
     tables = section("reference.md", "`voql_torch`").split("| Attribute of ")[1:]
-    for table, kind in zip(tables, (Evaluation, EpisodeSummary), strict=True):
+    for table, kind in zip(tables, (Evaluation, EpisodeSummary, Uncertainty), strict=True):
         public = {field.name for field in fields(kind) if not field.name.startswith("_")}
         assert set(first_cells(table)) == public | members(kind)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from fixtures.format_tasks import TASKS, played
+from toy_tasks import fingerprint
 
 from voql_torch import VOQL, legacy
 from voql_torch.cli import main
@@ -54,6 +55,19 @@ def test_a_checkpoint_gives_its_values_and_learns_on(path):
     assert len(agent.learner.store.steps) == expected.get("stored", expected["steps"])
     assert agent.learner.store.steps["reward"].sum() == pytest.approx(expected["reward"])
     assert agent.learn(30).num_timesteps >= expected["steps"] + 30
+
+
+@pytest.mark.parametrize("path", [FORMATS / "1/grid.xz", FORMATS / "3/reach.xz"], ids=label)
+def test_an_old_agent_gives_its_uncertainty_and_is_saved_without_its_replay(path, tmp_path):
+    agent, env, episodes = opened(path, tmp_path)
+    observation, before = env.reset(seed=0)[0], fingerprint(agent)
+    found = agent.uncertainty(observation)
+    assert -np.inf < found.low <= found.value <= found.high < np.inf and found.low < found.high
+    assert found.novelty < 1 and fingerprint(agent) == before
+    agent.save(tmp_path / "small.safetensors", replay=False)
+    loaded = VOQL.load(tmp_path / "small.safetensors", TASKS[path.stem]())
+    assert loaded.uncertainty(observation) == found
+    assert_plays(loaded, env, episodes[:1])
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/run")), ids=lambda folder: folder.parent.name)

@@ -1,5 +1,7 @@
 """In onnxruntime, an exported policy plays whole episodes as `predict` does."""
 
+from dataclasses import astuple
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -220,3 +222,39 @@ def test_the_file_stays_the_same_when_the_steps_are_forgotten(tmp_path):
     session = export(loaded, tmp_path)
     assert [port.name for port in session.get_inputs()] == ["observation.cell", "action_mask", "state"]
     plays_alike(agent, session, [make()])
+
+
+MIXED = spaces.Dict(
+    camera=spaces.Box(0, 255, (34, 34, 3), np.uint8),
+    grid=spaces.Box(0, 5, (5, 5, 2), np.uint8),
+    mode=spaces.Discrete(3),
+)
+UNCERTAIN = {
+    "table": (
+        lambda: Masked(Sampler(spaces.Discrete(30), spaces.Discrete(3)), 3),
+        Config.paper(return_range=(0, 4)),
+    ),
+    "network under LSVI": (lambda: Sampler(spaces.Box(-1, 1, (2,)), length=40), small(trust=0)),
+    "deep": (lambda: Sampler(MIXED, spaces.Box(-1, 1, (2,))), small()),
+}
+
+
+@pytest.mark.parametrize("name", UNCERTAIN)
+def test_the_file_gives_the_agents_uncertainty_also_after_a_save_without_replay(name, tmp_path):
+    make, config = UNCERTAIN[name]
+    agent, env = VOQL(make(), config, seed=0).learn(40), make()
+    agent.save(tmp_path / "agent", replay=False)
+    session = export(VOQL.load(tmp_path / "agent", make()), tmp_path, uncertainty=True)
+    names = [port.name for port in session.get_outputs()]
+    assert names[-5:] == ["next_state", "value", "low", "high", "novelty"]
+
+    state, own = np.zeros((1, session.get_inputs()[-1].shape[1])), None
+    observation, info = env.reset(seed=9)
+    for _ in range(4):
+        mask = info.get("action_mask")
+        given = feed(session, env.observation_space, [observation], action_mask=[mask], state=state)
+        *_, state, value, low, high, novelty = session.run(None, given)
+        expected = astuple(agent.uncertainty(observation, own, mask))
+        np.testing.assert_allclose(np.concatenate([value, low, high, novelty]), expected, atol=1e-3)
+        action, own = agent.predict(observation, own, action_masks=mask)
+        observation, *_, info = env.step(action)

@@ -19,6 +19,7 @@ from voql_torch.agent.handover import Performance
 from voql_torch.agent.planner import Planner
 from voql_torch.agent.policy import Policy
 from voql_torch.agent.tally import Tally
+from voql_torch.agent.uncertainty import Estimators
 from voql_torch.bonus import BonusOracle
 from voql_torch.config import Config
 from voql_torch.data.demonstrations import worth_following
@@ -80,6 +81,8 @@ class Learner:
             self.store.steps.widen("history", self.planner.network.features.history.size)
         self.explorer = Explorer(config, problem)
         self.tally, self.deployment = Tally(), Deployment(self.planner)
+        self.estimators = Estimators(self.planner)
+        self._replay_left_out = False
         self.busy = self.put_off = False
 
     @property
@@ -200,7 +203,22 @@ class Learner:
             "deployment": self.deployment.state(),
             "tally": asdict(self.tally),
             "put_off": self.put_off,
+            "estimator": self.estimators.state(),
+            "replay_left_out": self._replay_left_out,
         }
+
+    def state_without_replay(self) -> dict[str, Any]:
+        """The state that `forget` would leave, less the optimiser's. This learner stays as it is."""
+        # Both are made from the data when they are first asked for.
+        estimator, policy = self.estimators.current(), self.policy
+        shared = {id(part): part for part in (estimator, policy, self.planner.goal_reward)}
+        twin = copy.deepcopy(self, shared | {id(self.store): self.store.emptied()})
+        twin.forget()
+        twin.estimators.keep(estimator)
+        state = twin.state() | {"replay_left_out": True}
+        if network := state["planner"]["network"]:
+            network["moments"] = {}
+        return state
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
         """`rebuild` makes a policy from its state."""
@@ -208,10 +226,12 @@ class Learner:
         self.store.restore(state["store"])
         self.planner.restore(state["planner"])
         self.deployment.restore(state["deployment"], rebuild)
+        self._replay_left_out = state.get("replay_left_out", False)
 
     def forget(self) -> None:
         """Empties the store, and drops what was concluded from it. The trunk keeps its weights."""
-        policy, tally = self.policy, self.tally
+        policy, tally, self._replay_left_out = self.policy, self.tally, False
+        self.estimators.keep(self.estimators.current())
         self.store.keep(np.zeros(0, int))
         self.planner.forget()
         self.put_off = False
@@ -225,6 +245,12 @@ class Learner:
             )  # The data came from an older format.
 
     def _open(self, row: Array, mask: Array | None) -> Episode:
+        if self._replay_left_out:
+            self._replay_left_out = False
+            warn(
+                "this agent was saved with replay=False, so it learns on as after forget(): a network keeps "
+                "its weights, but all else starts afresh, and the policy may get worse at first"
+            )
         self._catch_up()
         index, q = self.tally.episodes, self.planner.q
         self.tally.episodes += 1

@@ -25,6 +25,8 @@ class Export:
     """An .onnx file. By default policy.onnx in the folder, or the checkpoint's name with that ending."""
     masks: Literal["auto", "yes", "no"] = "auto"
     """Whether the file takes an action_mask. By default it does if training met masks."""
+    uncertainty: bool = False
+    """Whether the file also gives each observation's value, low, high and novelty."""
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -39,7 +41,7 @@ def run(arguments: Sequence[str]) -> int:
 
         agent = load_saved(flags.path, "cpu")[0]
         with closing(agent.env):
-            agent.export(out, masks=_MASKS[flags.masks])
+            agent.export(out, masks=_MASKS[flags.masks], uncertainty=flags.uncertainty)
         from voql_torch.export.graph import ports_of
 
         ports = ports_of(out)

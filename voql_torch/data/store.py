@@ -1,5 +1,6 @@
 """The replay buffer: each distinct observation and mask once, and a small record of every step."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -146,6 +147,15 @@ class Store:
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name).state() for name in _TABLES} | {"seen": self._seen._asdict()}
+
+    def emptied(self) -> "Store":
+        """A copy with no steps, which knows what these have shown."""
+        other, state = copy.copy(self), self.state()
+        for name in _TABLES:
+            setattr(other, name, copy.copy(getattr(self, name)))
+            state[name] = {column: array[:0] for column, array in state[name].items()}
+        other.restore(state | {"seen": self.seen()._asdict()})
+        return other
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in _TABLES:

@@ -14,14 +14,20 @@ from voql_torch.files import write_atomically
 
 
 def write_onnx(
-    path: str | os.PathLike[str], learner: Learner, task: Task, envs: Environments, masks: bool | None
+    path: str | os.PathLike[str],
+    learner: Learner,
+    task: Task,
+    envs: Environments,
+    masks: bool | None,
+    uncertainty: bool,
 ) -> None:
     """See `VOQL.export`."""
     _check(learner.policy, task, masks)
     from voql_torch.export.step import model_of
 
     space = envs.env.single_observation_space if envs.is_vector else envs.env.observation_space
-    model = model_of(learner.policy, task, space, learner.store.seen(), masks)
+    estimator = learner.estimators.current() if uncertainty else None
+    model = model_of(learner.policy, task, space, learner.store.seen(), masks, estimator)
     write_atomically(path, model.SerializeToString())
     if "observation" in statistics_of(envs, task) and not isinstance(task.encoder, NormalisingEncoder):
         warn(

@@ -90,7 +90,7 @@ class _Traced(nn.Module):
         choices: Tensor | None = None,
         new: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
-        with _PlainBags():
+        with PlainBags():
             policy = self.policy
             inputs = policy.features.prepare(rows)
             values = policy.values(inputs, policy.index(rows), levels[:, 0], history)
@@ -99,7 +99,7 @@ class _Traced(nn.Module):
             return values, policy.next_carry(inputs, history, choices, new[:, 0])
 
 
-class _PlainBags(TorchFunctionMode):
+class PlainBags(TorchFunctionMode):
     """Torch would export a sum of embeddings as a loop over the cells."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

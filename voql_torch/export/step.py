@@ -12,10 +12,11 @@ from torch import Tensor
 
 from voql_torch import __version__
 from voql_torch.agent.policy import Policy
+from voql_torch.agent.uncertainty import Estimator
 from voql_torch.data.seen import Seen
 from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
-from voql_torch.export import actions, hashing, observations
+from voql_torch.export import actions, hashing, observations, uncertainty
 from voql_torch.export.graph import IR_VERSION, OPSET, Graph, Value
 from voql_torch.export.network import Network
 from voql_torch.export.state import Repeats, State
@@ -29,7 +30,12 @@ _ABOUT = (
 
 
 def model_of(
-    policy: Policy, task: Task, space: spaces.Space[Any], seen: Seen, masks: bool | None
+    policy: Policy,
+    task: Task,
+    space: spaces.Space[Any],
+    seen: Seen,
+    masks: bool | None,
+    estimator: Estimator | None,
 ) -> onnx.ModelProto:
     """The whole file.
 
@@ -37,6 +43,7 @@ def model_of(
         space: of the observations, with the environment's own dtypes.
         seen: what training has shown of the observations and the masks.
         masks: whether `action_mask` is an input. None is if masks were seen, and the observation has none.
+        estimator: with it, the uncertainty is given after the other outputs.
     """
     graph, texts = Graph(), observations.constant_texts(task.encoder, seen)
     inputs = observations.declare(graph, space, texts)
@@ -45,23 +52,26 @@ def model_of(
     if masks or (masks is None and seen.masked and mask is None):
         mask = actions.mask_input(graph, task.actions)
     state = State(graph, policy, mask is not None)
-    choices, after = _play(policy, task, rows, mask, state)
+    values, choices, after = _play(policy, task, rows, mask, state)
     actions.declare(task.actions, choices)
     state.declare_next(after)
+    if estimator is not None:
+        uncertainty.declare(estimator, policy, task, rows, mask, state, values)
     return _finished(graph, task, state, texts)
 
 
 def _play(
     policy: Policy, task: Task, rows: Value, mask: Value | None, state: State
-) -> tuple[Value, dict[str, Value]]:
-    """Each component's choice, (n, P), and the state's parts after it."""
+) -> tuple[Value, Value, dict[str, Value]]:
+    """The policy's values, each component's choice, (n, P), and the state's parts after it."""
     graph, length, level = rows.graph, task.problem.row_length, state.parts["level"].cast(np.int64)
     keys = hashing.key_of(hashing.cleaned(rows, length, policy.sameness), length, task.problem.dtype)
     places = hashing.find(_host(policy.index.keys), keys).shaped()
     network = None if isinstance(policy.features, NoFeatures) else Network(policy, rows)
     repeats = Repeats(state, keys, level, policy.horizon) if state.places else None
 
-    scores = (_table_values(policy, places, level) if network is None else network.values).cast(np.float64)
+    values = _table_values(policy, places, level) if network is None else network.values
+    scores = values.cast(np.float64)
     if repeats is not None and repeats.counts is not None:
         scores = scores - graph.constant(_host(policy.penalty)).take(places).cast(np.float64) * repeats.counts
     if mask is not None:
@@ -82,7 +92,7 @@ def _play(
             memory = [state.parts["history"].cast(np.float32), choices, repeats.new]
         network.attach(length, level, memory)
         after["history"] = network.history
-    return choices, after
+    return values, choices, after
 
 
 def _table_values(policy: Policy, places: Value, level: Value) -> Value:

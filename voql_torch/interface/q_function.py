@@ -17,6 +17,7 @@ from voql_torch.data.returns import ValueRange
 from voql_torch.data.store import Array, State
 from voql_torch.features.base import Features
 from voql_torch.features.table import TableIndex
+from voql_torch.interface.band import Band, Scale, edges_of
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.spaces.actions import Code
 from voql_torch.spaces.problem import Problem
@@ -116,6 +117,12 @@ class QFunction(ABC):
         return GreedyHead(
             self.features, head, None, self.units, self.assumptions.action_repeat, self.penalties
         )
+
+    def band(self) -> Band:
+        """f_−2 and f_2 as `values` gives them. This serves where the bonuses lie within the heads."""
+        lowest, highest = self.bounds.lowest[Head.OVER_PESSIMISTIC], self.bounds.highest[Head.OVER_OPTIMISTIC]
+        scale = Scale(float(lowest), float(highest), self.units.span, self.units.offset)
+        return Band(self.features, edges_of(self.heads), scale, self.assumptions.action_repeat)
 
     def start_returns(self, values: Array) -> Array:
         """The returns, in the environment's units, that a first state's values stand for."""

@@ -21,6 +21,7 @@ def restore(learner: Learner, state: dict[str, Any]) -> None:
     if format2.is_format_2(state) or format3.is_format_3(state):
         state = _upgraded(learner, state)
     learner.restore(state, partial(_policy, learner))
+    learner.estimators.restore(state.get("estimator"), partial(_features, learner))
 
 
 def _upgraded(learner: Learner, old: dict[str, Any]) -> dict[str, Any]:

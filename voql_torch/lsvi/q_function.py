@@ -13,12 +13,13 @@ from voql_torch.config import Config
 from voql_torch.core.backward import VALUE_HEADS
 from voql_torch.core.constants import PaperConstants
 from voql_torch.core.eluder import eluder_dimension
-from voql_torch.core.heads import Head
+from voql_torch.core.heads import Head, Heads
 from voql_torch.core.optimism import Optimism
 from voql_torch.core.variance import paper_sigma_bar, paper_variance
 from voql_torch.data.store import Array, State, Store
 from voql_torch.features.neural import in_chunks
 from voql_torch.features.table import TableIndex
+from voql_torch.interface.band import EDGES, Band, Scale, edges_of, thinned
 from voql_torch.interface.constants import paper_constants
 from voql_torch.interface.data import Data
 from voql_torch.interface.q_function import Diagnostics, GreedyHead, MarkovQ, Situation, head_of
@@ -134,6 +135,30 @@ class LsviQ(MarkovQ):
 
     def greedy(self) -> GreedyHead:
         return super().greedy()._replace(table=self.index if self.assumptions.table else None)
+
+    def band(self) -> Band:
+        """An oracle cannot be saved or exported. So a table's widths are worked into its entries, and dense
+        features take the elliptical width, which the other oracles estimate."""
+        heads, units, repeat = edges_of(self.heads), self.units, self.assumptions.action_repeat
+        # f_2 may lie above the cap, to steer exploration. No value does.
+        scale = Scale(units.floor, units.cap, units.span, units.offset)
+        if not self.assumptions.table:
+            both = [width.whiteners for group in self.groups for width in group.widths]
+            whiteners = torch.stack([own for own in both if own is not None]).unflatten(0, (-1, 2))
+            positions = None
+            if self.problem.pooled and not self.assumptions.exact:
+                heads, positions = thinned(heads)
+            return Band(self.features, heads, scale, repeat, None, self.optimism, whiteners, positions)
+
+        entries = torch.arange(heads.table.shape[2], device=heads.table.device)[None]
+        terms = []
+        for group, slots in zip(self.groups, self.index.slots, strict=False):
+            own = torch.where(entries <= slots.max(), entries, -1)
+            widths = torch.stack([width(group.known.features[:0], own) for width in group.widths], 1)
+            terms.append(self.optimism.terms(widths))
+        gain, added = (torch.cat(term)[:, EDGES] for term in zip(*terms, strict=True))
+        table = gain * (heads.offset[:, None] + heads.table) + added
+        return Band(self.features, Heads(heads.weight, None, table), scale, repeat, self.index)
 
     def lengthened(self, problem: Problem) -> Self:
         return replace(self, problem=problem)

@@ -29,11 +29,11 @@ class Width:
         design = regression.design
         self._oracles: list[BonusOracle] = []
         self.whiteners: Tensor | None = None
-        if oracles.elliptical:
+        if design.blocks:
             # The regression has factorised the same Σ already, and all blocks go in one product.
-            if design.blocks:
-                self.whiteners = torch.cat(regression.whiteners).to(design.dense.dtype)
-            else:
+            self.whiteners = torch.cat(regression.whiteners).to(design.dense.dtype)
+        if oracles.elliptical:
+            if not design.blocks:
                 self._table = (
                     (pad(regression.weights, (0, 1)) + regression.ridge).rsqrt().to(design.dense.dtype)
                 )

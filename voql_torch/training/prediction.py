@@ -1,11 +1,13 @@
-"""`predict`: the deployed policy's actions, with each episode's level and memory carried in `state`."""
+"""`predict` and `uncertainty`, with each episode's level and memory carried in `state`."""
 
 from typing import Any
 
 import numpy as np
 
 from voql_torch.agent.greedy import Progress, play
+from voql_torch.agent.learner import Learner
 from voql_torch.agent.policy import Policy
+from voql_torch.agent.uncertainty import Uncertainty, assess
 from voql_torch.data import store
 from voql_torch.data.store import Array
 from voql_torch.environments.task import Task
@@ -39,6 +41,29 @@ def predict(
     rng: np.random.Generator | None,
 ) -> tuple[Any, State]:
     """Greedy actions, or sampled ones if there is an `rng`."""
+    episodes, states, batched = _read(task, observation, state, episode_start, masks)
+    codes, after = play(policy, episodes, states, rng)
+    return task.actions.batch(codes) if batched else task.actions[codes[0]], tuple(after)
+
+
+def uncertainty(
+    learner: Learner, task: Task, observation: Any, state: State | None, masks: Any
+) -> Uncertainty:
+    """See `VOQL.uncertainty`."""
+    carried = isinstance(state, tuple | list) and all(isinstance(own, Progress) for own in state)
+    if not (state is None or carried):
+        raise VOQLError(
+            f"state must be None or the state that predict returned, not this {type(state).__name__}"
+        )
+    episodes, states, batched = _read(task, observation, state, None, masks)
+    found = assess(learner.estimators.current(), learner.policy, episodes, states)
+    return Uncertainty(*(found.T if batched else found[0].tolist()))
+
+
+def _read(
+    task: Task, observation: Any, state: State | None, episode_start: Any, masks: Any
+) -> tuple[list[Progress], list[store.State], bool]:
+    """Each episode so far and where it stands, and whether they came as a batch."""
     singles, batched = read_batch(task.observation_space, observation)
     count = len(singles)
     starts = np.ravel(False if episode_start is None else episode_start)
@@ -54,5 +79,4 @@ def predict(
         store.State(row, key_of(row), everything if m is None else m)
         for row, m in zip(rows, masks, strict=True)
     ]
-    codes, after = play(policy, episodes, states, rng)
-    return task.actions.batch(codes) if batched else task.actions[codes[0]], tuple(after)
+    return episodes, states, batched

@@ -23,7 +23,7 @@ from voql_torch.training.journal import Change, Journal, settings_text
 PathLike = str | os.PathLike[str]
 
 
-def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[str, Any]:
+def state_of(interaction: Interaction, parts: Parts, journal: Journal, replay: bool = True) -> dict[str, Any]:
     env, task, learner = interaction.envs.env, interaction.task, interaction.learner
     recipe = recipe_of(env)
     return {
@@ -43,7 +43,7 @@ def state_of(interaction: Interaction, parts: Parts, journal: Journal) -> dict[s
         "goals": task.goals and task.goals.state(),
         "normalisation": normalisation.statistics_of(interaction.envs, task),
         "journal": journal.state(),
-        "learner": learner.state(),
+        "learner": learner.state() if replay else learner.state_without_replay(),
     }
 
 

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from voql_torch import checkpoint
 from voql_torch.agent.learner import Learner
 from voql_torch.agent.policy import Policy
+from voql_torch.agent.uncertainty import Uncertainty
 from voql_torch.bonus import BonusOracle
 from voql_torch.checks import Count, coerce
 from voql_torch.config import Config
@@ -286,7 +287,8 @@ class VOQL:
     def forget(self) -> Self:
         """Keeps the network's weights and drops all the data, for a task that has changed.
 
-        `predict` plays as before until the agent next plans. The step count and the log go on.
+        `predict` and `uncertainty` answer as before until the agent next plans. The step count and the log
+        go on.
         """
         if self.interaction.playing:
             raise VOQLError("forget cannot be called during learn: stop it first, by returning True")
@@ -322,14 +324,31 @@ class VOQL:
         return result
 
     @shielded
-    def save(self, path: PathLike) -> None:
-        """Writes one safetensors file, atomically. An open episode counts as truncated after loading."""
-        if self.logger is not None:
-            self.logger.flush()
-        checkpoint.write(path, saving.state_of(self.interaction, self._parts, self.journal))
+    def uncertainty(
+        self, observation: Any, state: prediction.State | None = None, action_masks: Any = None
+    ) -> Uncertainty:
+        """The `value` of one observation or a batch, the band from `low` to `high`, and the `novelty`.
+
+        `novelty > 0.99` means that it is less familiar than 99% of the training data. The arguments are those
+        that `predict` gets at the same step. No call changes training.
+        """
+        return prediction.uncertainty(self.learner, self.task, observation, state, action_masks)
 
     @shielded
-    def export(self, path: PathLike, *, masks: bool | None = None) -> None:
+    def save(self, path: PathLike, *, replay: bool = True) -> None:
+        """Writes one safetensors file, atomically. An open episode counts as truncated after loading.
+
+        Args:
+            replay: if false, the file holds only what `predict`, `uncertainty` and `export` need. An agent
+                that is loaded from it learns on as after `forget`.
+        """
+        replay = coerce("replay", replay, bool)
+        if self.logger is not None:
+            self.logger.flush()
+        checkpoint.write(path, saving.state_of(self.interaction, self._parts, self.journal, replay))
+
+    @shielded
+    def export(self, path: PathLike, *, masks: bool | None = None, uncertainty: bool = False) -> None:
         """Writes the deployed policy as an ONNX file that plays as `predict` does, atomically.
 
         The file takes a batch of observations and a `state`, which is zeros at an episode's start. It gives
@@ -338,8 +357,10 @@ class VOQL:
         Args:
             masks: whether it also takes an `action_mask`. By default it does if training met a mask that
                 forbade something, and that was not part of the observation.
+            uncertainty: whether it also gives `value`, `low`, `high` and `novelty`, as `uncertainty` does.
         """
-        write_onnx(path, self.learner, self.task, self.envs, coerce("masks", masks, bool | None))
+        masks, uncertainty = coerce("masks", masks, bool | None), coerce("uncertainty", uncertainty, bool)
+        write_onnx(path, self.learner, self.task, self.envs, masks, uncertainty)
 
     @classmethod
     @shielded

@@ -187,14 +187,17 @@ class Learners:
 
 
 def fixed_choice(config: Config, problem: Problem) -> bool | None:
-    """Whether the deep learner leads, if the settings or the spaces decide that."""
+    """Whether the deep learner leads, if the settings or the spaces decide that.
+
+    On pictures it does, since LSVI's untrained features compare pixels, and cannot tell near from far.
+    """
     if not problem.pooled or config.scale is not None:
         return False
     if not (problem.components.joint and config.heads):
         return True
     if config.trust is not None:
         return config.trust >= HANDOVER.trust
-    if problem.layout.desired_goal or problem.actions >= HANDOVER.many_actions:
+    if problem.layout.desired_goal or problem.layout.pictures or problem.actions >= HANDOVER.many_actions:
         return True
     return None
 

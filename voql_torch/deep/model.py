@@ -17,7 +17,7 @@ from voql_torch.data.store import Array, Store
 from voql_torch.deep.optimiser import Optimiser
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.features.neural import NeuralFeatures, in_chunks
-from voql_torch.features.trunks import Output
+from voql_torch.features.trunks import Output, PictureStage
 from voql_torch.seeding import derive, seeded_torch
 from voql_torch.spaces.problem import Problem
 
@@ -26,6 +26,8 @@ from voql_torch.spaces.problem import Problem
 class Scaling:
     sample: int = 1024
     """The inputs' scales and the Fourier features are fitted on this many distinct states."""
+    picture_sample: int = 256
+    """The same where the observations hold pictures."""
     most_growth: float = 100.0
     """When the unit of value shrinks, the outputs grow to match, by at most this factor."""
 
@@ -86,6 +88,12 @@ class Model:
         self.optimiser.step(loss, learning_rate)
         self.features.trunk.recall.detach().mul_(1 - learning_rate * history_decay)
 
+    def shrink_details(self, share: float) -> None:
+        """Takes this share off the weights that read a picture's details."""
+        for stage in self.features.trunk.stages:
+            if isinstance(stage, PictureStage):
+                stage.encoder.detail_weight.detach().mul_(max(0.0, 1 - share))
+
     @torch.no_grad()
     def q_values(self, rows: Tensor, histories: Tensor) -> Tensor:
         """The trunk's own, without the heads: (n, P, M)."""
@@ -108,7 +116,7 @@ class Model:
         new = np.union1d(steps["observation"][since:], steps["next_observation"][since:])
         for start in range(0, len(new), _CHUNK):
             features.inputs.notice(self._rows(store, new[start : start + _CHUNK]))
-        scaled = min(known, SCALING.sample)
+        scaled = min(known, SCALING.picture_sample if features.inputs.layout.pictures else SCALING.sample)
         if not shared:
             # After `forget`, a few new observations must not upset the scales that the values rely on.
             scaled = max(scaled, self.scaled)

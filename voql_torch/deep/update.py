@@ -53,6 +53,8 @@ class Schedule:
     """For finite actions without goals."""
     control: Effort = Effort(batch_size=256, replay=4.0, learning_rate=0.5**0.5)
     """For real actions, and for goals."""
+    picture_share: float = 0.5
+    """With pictures, which cost the most to replay, each gradient step takes this share of its batch."""
     features_only_replay: float = 0.5
     """Multiplies `Config.replay_ratio` instead, while the trunk only supplies features."""
     early_decisions: int = 16_000
@@ -65,6 +67,9 @@ class Schedule:
 
     def effort(self, problem: Problem) -> Effort:
         return self.control if problem.components.real or problem.layout.desired_goal else self.usual
+
+    def batch_size(self, problem: Problem) -> int:
+        return round(self.effort(problem).batch_size * (self.picture_share if problem.layout.pictures else 1))
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,13 @@ class Regularisation:
     """Extra weight decay on the weights that read the history, so that they keep only what helps often."""
     history_decay_until: float = 1.0
     """It ends once `Replay.surprises` reaches this: the observations then do not explain the rewards."""
+    detail_decay: float = 10.0
+    """Extra weight decay on the weights that read a picture's details, if no observation recurs. They would
+    learn the few rewarded episodes by heart, where the keypoints generalise."""
+    detail_decay_exponent: float = 2.0
+    """It follows this power of the share of distinct observations, since what recurs is worth memorising."""
+    detail_decay_decisions: int = 10_000
+    """Beyond this many decisions it falls in proportion."""
 
 
 SCHEDULE, INTRINSIC, IMITATION, REGULARISATION = Schedule(), IntrinsicValue(), Imitation(), Regularisation()
@@ -175,10 +187,12 @@ def train(
     The learning rate falls along the way, so that the agent acts on weights that have settled.
     """
     data, effort = source.data, SCHEDULE.effort(source.data.problem)
+    batch_size = SCHEDULE.batch_size(data.problem)
     explained = data.replay.surprises < REGULARISATION.history_decay_until
     history_decay = REGULARISATION.history_decay if explained else 0.0
+    detail_decay = decay_of_details(data.replay) if data.problem.layout.pictures else 0.0
     for done in range(0, steps, SCHEDULE.round_steps):
-        size = min(SCHEDULE.round_steps, steps - done) * effort.batch_size
+        size = min(SCHEDULE.round_steps, steps - done) * batch_size
         batch = sample(source, -(-size // SAMPLING.sequence_length), rng)
         batch = relabel(batch, source, rng)
         outputs = run_network(model, batch)
@@ -188,10 +202,19 @@ def train(
 
         rate = config.learning_rate * effort.learning_rate * (1 - done / steps) ** SCHEDULE.annealing_exponent
         with model.training():
-            for chosen in model.tensor(rng.permutation(size)).view(-1, effort.batch_size):
+            for chosen in model.tensor(rng.permutation(size)).view(-1, batch_size):
                 loss = torch.stack(list(losses(model, examples.take(chosen)).values())).sum()
                 model.step(loss, rate, history_decay)
+                if detail_decay:
+                    model.shrink_details(rate * detail_decay)
     return float(loss.detach())
+
+
+def decay_of_details(replay: Replay) -> float:
+    """See `Regularisation.detail_decay`."""
+    rule, distinct = REGULARISATION, len(np.unique(replay.observation)) / len(replay)
+    scarcity = min(1.0, rule.detail_decay_decisions / len(replay))
+    return rule.detail_decay * distinct**rule.detail_decay_exponent * scarcity
 
 
 # Sampling.

@@ -36,7 +36,16 @@ class Architecture:
     longest_stride: int = 4
     """It strides no further than this."""
     second_stride: int = 2
-    """Of a picture's second convolution."""
+    """The stride and the side of a picture's second convolution."""
+    patch_features: int = 8
+    """How many of the first convolution's maps the second reads."""
+    fewest_keypoints: int = 8
+    most_keypoints: int = 32
+    """Within these limits, a picture has two keypoints for each of its channels."""
+    keypoint_gain: float = 2.0
+    """Multiplies their coordinates, which lie in [−1, 1]."""
+    detail_gain: float = 0.05
+    """Multiplies the second convolution's outputs, and so slows what is learnt from them."""
 
     sketch_width: int = 128
     """The most numbers in the random projection that the Fourier features read."""

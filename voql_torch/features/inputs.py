@@ -1,16 +1,17 @@
 """From encoded rows to a network's inputs, scaled by the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
+from voql_torch.features.pictures import Background
 from voql_torch.spaces.layout import GRID_CODES, Grid, Layout
 
 
@@ -63,25 +64,30 @@ class Parts(NamedTuple):
     cells: list[Tensor]
     """(n, cells, channels) for each grid of codes, all below `GRID_CODES`."""
     images: list[Tensor]
-    """(n, C, H, W) for each grid of numbers, and then for each picture, in [0, 1]."""
-    brightest: Tensor
-    """The byte that stands for 1."""
+    """(n, C, H, W) for each grid of numbers, and then for each picture."""
+    unpack: Callable[[int, Tensor], Tensor]
+    """Scales the picture that has this place among the `images`."""
 
     def take(self, rows: Tensor | slice) -> "Parts":
         """Some of the observations. Pictures that are still bytes become floats."""
-        images = [image[rows] for image in self.images]
-        images = [image if image.is_floating_point() else image / self.brightest for image in images]
-        return Parts(self.vector[rows], [c[rows] for c in self.cells], images, self.brightest)
+        images = [
+            image[rows] if isinstance(rows, slice) else image.index_select(0, rows) for image in self.images
+        ]
+        images = [
+            image if image.is_floating_point() else self.unpack(i, image) for i, image in enumerate(images)
+        ]
+        return Parts(self.vector[rows], [c[rows] for c in self.cells], images, self.unpack)
 
 
 class Inputs(Fitted):
-    """Scales numbers to the variance of a uniform draw on [−1, 1], and pictures by their brightest byte.
+    """Scales numbers to the variance of a uniform draw on [−1, 1], and takes the background off pictures.
 
     Goals that are numbers share their scale, and are followed by their difference.
 
     Args:
         compact: sets the grids apart, and leaves out of the vector what has never changed, such as most of
             a text. Columns join in order of arrival, so a layer's weights keep their meaning as more come.
+            Without it, as for a user's trunk, pictures keep their background and lie in [0, 1].
     """
 
     centre: Tensor
@@ -90,7 +96,6 @@ class Inputs(Fitted):
     high: Tensor
     least: Tensor
     most: Tensor
-    brightest: Tensor
     goals: Tensor
     columns: Tensor
     emphasis: Tensor
@@ -125,8 +130,7 @@ class Inputs(Fitted):
         self.register_buffer("high", torch.full((self.size,), -torch.inf))
         self.register_buffer("least", torch.full((len(numbers),), -torch.inf))
         self.register_buffer("most", torch.full((len(numbers),), torch.inf))
-        # A user's trunk may rely on the usual scale of pixels.
-        self.register_buffer("brightest", torch.tensor(1.0 if compact else 255.0))
+        self.backgrounds = nn.ModuleList(map(Background, layout.pictures if compact else ()))
         self.register_buffer("columns", torch.arange(0 if compact else self.size))
 
     @property
@@ -140,15 +144,13 @@ class Inputs(Fitted):
             reached = rows.clone()
             reached[:, list(self.layout.desired_goal)] = rows[:, list(self.layout.achieved_goal)]
             rows = torch.cat([rows, reached])
-        codes, numbers, *pixels = rows.split(self._split, 1)
+        codes, numbers, *_ = rows.split(self._split, 1)
         vector = self._vector(numbers[:, self.numbers].float(), codes)
         self.low, self.high = self.low.minimum(vector.amin(0)), self.high.maximum(vector.amax(0))
         joins = self.high > self.low
         joins[self.size - self.sharpened :] = joins[: self.sharpened]
         joins[self.columns] = False
         self.columns = torch.cat([self.columns, joins.nonzero()[:, 0]])
-        for picture in pixels:
-            self.brightest = self.brightest.maximum(picture.max().float())
 
     def fit(self, sample: Tensor, quiet: Sequence[int] = ()) -> None:
         """Takes the scales from the ranges, and from a sample of the observations.
@@ -156,7 +158,10 @@ class Inputs(Fitted):
         Args:
             quiet: the places in the row of the inputs to scale down.
         """
-        numbers = sample.split(self._split, 1)[1][:, self.numbers].double()
+        _, numbers, *pixels = sample.split(self._split, 1)
+        for background, part in zip(self.backgrounds, pixels, strict=False):
+            cast(Background, background).fit(part)
+        numbers = numbers[:, self.numbers].double()
         lowest, highest = (bound[: len(self.numbers)].double() for bound in (self.low, self.high))
         ordered = torch.cat([lowest[None], numbers.sort(0).values, highest[None]])
         suspects = math.ceil(SCALING.outlier_share * len(sample))
@@ -191,8 +196,13 @@ class Inputs(Fitted):
         images = [_channels_first(numbers, grid).float() for grid in self.number_grids]
         for part, shape in zip(pixels, self.layout.pictures, strict=True):
             picture = part.unflatten(1, shape)
-            images.append(picture.byte() if packed else picture.float() / self.brightest)
-        return Parts(vector, cells, images, self.brightest)
+            images.append(picture.byte() if packed else self._unpack(len(images), picture))
+        return Parts(vector, cells, images, self._unpack)
+
+    def _unpack(self, index: int, picture: Tensor) -> Tensor:
+        if not self.compact:
+            return picture.to(torch.float32, copy=True).div_(255)
+        return self.backgrounds[index - len(self.number_grids)].forward(picture)
 
     def _vector(self, numbers: Tensor, codes: Tensor) -> Tensor:
         if self.goals.shape[1]:

@@ -1,10 +1,11 @@
 """The trunk: the network that is trained by gradient descent. Its first stage may be a user's own."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import reduce
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import torch
 from torch import Generator, Tensor, nn
@@ -13,6 +14,8 @@ from torch.nn.functional import conv2d, embedding_bag, layer_norm
 from voql_torch.errors import VOQLError
 from voql_torch.features.architecture import Architecture
 from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.features.pictures import PictureEncoder
+from voql_torch.features.weights import random_weight
 from voql_torch.spaces.layout import GRID_CODES
 
 
@@ -40,11 +43,6 @@ class Output(IntEnum):
     """The mean absolute error of the Q-value against its target."""
 
 
-def _weight(generator: Generator, fan_in: int, *shape: int) -> nn.Parameter:
-    """With the variance of torch's own linear layers."""
-    return nn.Parameter(torch.randn(shape, generator=generator) / (3 * max(1, fan_in)) ** 0.5)
-
-
 class Trunk(nn.Module):
     """Two hidden layers with LayerNorm, and a linear readout. Draws its weights from `generator` alone."""
 
@@ -68,7 +66,7 @@ class Trunk(nn.Module):
             ]
             grids = len(inputs.number_grids)
             stages += [
-                _Tower(shape, i, i >= grids, width, architecture, generator)
+                (_Planes if i < grids else PictureStage)(shape, i, width, architecture, generator)
                 for i, shape in enumerate(inputs.image_shapes)
             ]
             stages.append(_Vector(inputs, width, generator))
@@ -78,7 +76,7 @@ class Trunk(nn.Module):
         # The history starts without a say, and gains one only where it helps.
         self.recall = nn.Parameter(torch.zeros(history, width))
         self.bias = nn.Parameter(torch.rand(width, generator=generator) - 0.5)
-        self.second = _weight(generator, width, width, outputs)
+        self.second = random_weight(generator, width, width, outputs)
         self.gains = nn.ParameterList(torch.ones(size) for size in (width, outputs))
         self.shifts = nn.ParameterList(torch.zeros(size) for size in (width, outputs))
         self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * coefficients))
@@ -125,7 +123,7 @@ class _Vector(nn.Module):
         super().__init__()
         # Few of the one-hot columns are on at once, so the fan-in counts codes and not columns.
         fan_in = min(len(inputs.numbers) + len(inputs.codes), INITIALISATION.most_vector_inputs)
-        self.weight = _weight(generator, fan_in, inputs.size, width)
+        self.weight = random_weight(generator, fan_in, inputs.size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         columns = parts.vector.shape[1]
@@ -149,8 +147,8 @@ class _Cells(nn.Module):
     ) -> None:
         super().__init__()
         self.index, length = index, architecture.cell_features
-        self.embedding = _weight(generator, INITIALISATION.cell_inputs, channels * GRID_CODES, length)
-        self.weight = _weight(generator, cells * length, cells * length, width)
+        self.embedding = random_weight(generator, INITIALISATION.cell_inputs, channels * GRID_CODES, length)
+        self.weight = random_weight(generator, cells * length, cells * length, width)
         self.register_buffer("offsets", GRID_CODES * torch.arange(channels), persistent=False)
         self.register_buffer("digits", 4 * torch.arange(channels), persistent=False)
 
@@ -167,53 +165,45 @@ class _Cells(nn.Module):
         return torch.addmm(total, cells.view(-1, self.weight.shape[0]), self.weight)
 
 
-class _Convolution(NamedTuple):
-    inputs: int
-    side: int
-    stride: int
-    padding: int
-
-
-class _Tower(nn.Module):
-    """One convolution for a grid of numbers, and two with strides for a picture."""
+class _Planes(nn.Module):
+    """One convolution for a grid of numbers."""
 
     def __init__(
         self,
         shape: tuple[int, int, int],
         index: int,
-        picture: bool,
         width: int,
         architecture: Architecture,
         generator: Generator,
     ) -> None:
         super().__init__()
-        self.index, self.shift = index, 0.5 if picture else 0.0
-        channels, kernel = architecture.channels, architecture.kernel
-        layers = [_Convolution(shape[0], kernel, 1, 0)]
-        if picture:
-            stride = max(1, min(architecture.longest_stride, min(shape[1:]) // architecture.map_side))
-            padding = kernel // 2 if stride < kernel else 0
-            layers = [
-                _Convolution(shape[0], max(kernel, stride), stride, padding),
-                _Convolution(channels, kernel, architecture.second_stride, kernel // 2),
-            ]
-        self.kernels = nn.ParameterList(
-            _weight(generator, inputs * side * side, channels, inputs, side, side)
-            for inputs, side, *_ in layers
-        )
-        self.biases = nn.ParameterList(torch.zeros(channels) for _ in layers)
-        self.layers = layers
-        size = self._convolve(torch.zeros(1, *shape)).shape[1]
-        self.weight = _weight(generator, size, size, width)
+        self.index, (planes, *sides) = index, shape
+        channels, side = architecture.channels, architecture.kernel
+        kernel = random_weight(generator, planes * side**2, channels, planes, side, side)
+        # Checkpoints name them as the first entries of lists.
+        self.kernels, self.biases = nn.ParameterList([kernel]), nn.ParameterList([torch.zeros(channels)])
+        size = channels * math.prod(length - side + 1 for length in sides)
+        self.weight = random_weight(generator, size, size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
-        image = parts.images[self.index]
-        return torch.addmm(total, self._convolve(image - self.shift if self.shift else image), self.weight)
+        maps = conv2d(parts.images[self.index], self.kernels[0], self.biases[0]).relu_()
+        return torch.addmm(total, maps.permute(0, 2, 3, 1).flatten(1), self.weight)
 
-    def _convolve(self, image: Tensor) -> Tensor:
-        for kernel, bias, layer in zip(self.kernels, self.biases, self.layers, strict=True):
-            image = conv2d(image, kernel, bias, layer.stride, layer.padding).relu_()
-        return image.permute(0, 2, 3, 1).flatten(1)
+
+class PictureStage(nn.Module):
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        index: int,
+        width: int,
+        architecture: Architecture,
+        generator: Generator,
+    ) -> None:
+        super().__init__()
+        self.index, self.encoder = index, PictureEncoder(shape, width, architecture, generator)
+
+    def forward(self, parts: Parts, total: Tensor) -> Tensor:
+        return self.encoder.forward(parts.images[self.index], total)
 
 
 class UserStage(nn.Module):
@@ -231,7 +221,7 @@ class UserStage(nn.Module):
         self.module = module.eval()
         with torch.no_grad():
             size = call_own(module, example.vector, example.images).shape[1]
-        self.weight = _weight(generator, size, size, width)
+        self.weight = random_weight(generator, size, size, width)
 
     def forward(self, parts: Parts, total: Tensor) -> Tensor:
         return torch.addmm(total, call_own(self.module, parts.vector, parts.images), self.weight)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from tyro.conf import FlagCreatePairsOff, Positional, arg
 
@@ -42,7 +42,7 @@ def run(arguments: Sequence[str]) -> int:
         return 0
     flags, typed = parse("resume", Resume, arguments), named_settings(arguments)
     values = {"seed": flags.seed, "preset": flags.preset} | asdict(flags.schedule) | asdict(flags.agent)
-    changes = {name: value for name, value in values.items() if name in typed}
+    changes: dict[str, Any] = {name: value for name, value in values.items() if name in typed}
     folder = RunFolder(flags.folder)
     with others_to_stderr():
         result = resume(folder, changes.pop("steps", None), progress=not flags.quiet, changes=changes)

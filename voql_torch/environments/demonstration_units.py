@@ -99,7 +99,7 @@ class _Observations:
                 return
             values = values.reshape(-1, *own["mean"].shape)  # Stacked frames count one by one.
             self._samples[key].update(values)
-            self._evidence["whole"].append(values.any() and not (values % 1).any())
+            self._evidence["whole"].append(bool(values.any() and not (values % 1).any()))
             self._evidence["beyond clip"].append(np.abs(values).max() > self._statistics["clip"])
             self._evidence["outside"].append(_share_outside(values, self._raw_space(key)))
             # A teacher goes where the agent has never been, but both start in the same places.

@@ -30,7 +30,7 @@ def goes_in_turn(envs: Environments, task: Task) -> bool:
     That is so if some number of the observation or of `info` keeps apart from its values one turn earlier,
     whatever the seed. Most tasks are cleared in a round or a few.
     """
-    rounds = []
+    rounds: list[NDArray[np.float64]] = []
     with frozen(statistics_of(envs, task), envs):
         for seed in range(_PROBE.rounds):
             try:

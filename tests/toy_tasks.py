@@ -171,7 +171,7 @@ def add_step(store, before, after, **columns):
     """A step between two states. By default it is a whole episode with no reward."""
     names = ("observation", "mask", "next_observation", "next_mask")
     places = dict(zip(names, (*store.add(before), *store.add(after)), strict=True))
-    zeros = dict.fromkeys(("episode", "level", "action", "reward", "history", "logged", "info"), 0)
+    zeros = dict.fromkeys(("episode", "level", "action", "reward", "logged", "info"), 0)
     ones = dict.fromkeys(("terminated", "last", "sigma", "fresh", "weight"), 1)
     store.steps.append(**zeros | ones | places | columns)
 
@@ -179,11 +179,10 @@ def add_step(store, before, after, **columns):
 def store_of(steps):
     """From tuples of (episode, level, observation, action, reward, next observation, terminated, last)."""
     store = Store(1, np.float32, Components((3,)))
-    store.steps.widen("history", 1)
-    for i, (episode, level, before, action, reward, after, terminated, last) in enumerate(steps):
+    for episode, level, before, action, reward, after, terminated, last in steps:
         here, there = (store.state_of(np.float32([x]), None) for x in (before, after))
         own = {"action": action, "reward": reward, "terminated": terminated, "last": last}
-        add_step(store, here, there, episode=episode, level=level, history=i % 100, **own)
+        add_step(store, here, there, episode=episode, level=level, **own)
     return store
 
 

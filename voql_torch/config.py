@@ -117,7 +117,9 @@ class Config:
     heads: bool = True
     """Turned off, the trunk is on its own: there is no backward pass, and no head corrects it."""
     history: bool = True
-    """Give the trunk a memory of the episode so far."""
+    """Give the trunk a memory of the episode so far, once the data shows that the past matters."""
+    always_remember: bool = False
+    """Use that memory from the start, without waiting for evidence."""
     trunk_steps: Count | None = None
     """The most gradient steps before each plan. 0 leaves the trunk untrained."""
     learning_rate: Positive = 2e-3

@@ -1,6 +1,6 @@
 """Acting on one observation against a batch, and the deployed policy against `predict`."""
 
-from unittest.mock import patch
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -10,6 +10,7 @@ from gymnasium import spaces
 from toy_tasks import Sampler, small
 
 from voql_torch import VOQL
+from voql_torch.features import recording
 from voql_torch.interface.q_function import Situation
 
 
@@ -53,13 +54,13 @@ ACTIONS = {
 
 def trained(name, actions="joint", **settings):
     config = small(function_class="neural", learning_rate=0.02, plan_growth=1.0, epsilon=0.01, **settings)
+    config = replace(config, always_remember=True)
     env = (
         gym.make("voql/Arm-v0", joints=3, max_episode_steps=6)
         if name == "goals"
         else Sampler(SPACES[name], ACTIONS[actions], 6)
     )
-    with patch("voql_torch.agent.handover.needs_history", return_value=True):
-        return VOQL(env, config, seed=0).learn(24)
+    return VOQL(env, config, seed=0).learn(24)
 
 
 CASES = [(name, "joint", trust) for name in SPACES for trust in (0, 1)]
@@ -75,12 +76,18 @@ def test_acting_on_one_state_agrees_with_a_batch(name, actions, trust):
     assert name == "all" or grids == ["last" in name] * ("grid" in name)
     new = [agent.task.encoder(agent.env.reset(seed=i)[0], 0) for i in range(3)]
     rows = np.stack([*store.observations["row"][:3], *new])
-    carries = rng.standard_normal((6, plan.features.carry_size), np.float32)
+    carries = torch.zeros(6, plan.features.carry_size)
+    assert bool(carries.numel()) == (trust == 1 and name != "goals")
+    for _ in range(3 if carries.numel() else 0):
+        past = plan.features.prepare(torch.tensor(rng.permutation(rows)))
+        carries = plan.features.next_carry(past, carries, torch.tensor(store.steps["action"][:6]), None)
+    carries = carries.numpy()
     for level in (0, 5):
         batch = plan.evaluate(torch.tensor(rows), level, torch.tensor(carries))
         for row, carry, expected in zip(rows, carries, batch, strict=True):
             (found,) = plan.values([Situation(store.state_of(row, None), level, carry)])
             np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    assert all(recording._PROGRAMS[plan].values()), "acting is replayed in numpy"
 
 
 class Step(torch.nn.Module):

@@ -66,8 +66,6 @@ def test_the_decisions_match_a_loop(seed, hold, kept):
         found = getattr(replay, name)
         found = store.observations["row"][found, 0] if "observation" in name else found
         np.testing.assert_allclose(1.0 * found, [1.0 * row[name] for row in expected], err_msg=name)
-    histories = [rows[row["before"]] % 100 if row["before"] >= 0 else 0 for row in expected]
-    assert replay.histories(replay.before)[:, 0].tolist() == histories
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])

@@ -80,7 +80,7 @@ def check(make, config, folder, steps=60, **parts):
     agent = VOQL(make(), config, seed=0, **parts).learn(steps)
     if agent.policy.history_size:
         # So little training would leave the memory without a say.
-        recall = agent.policy.features.trunk.recall.data
+        recall = agent.policy.features.trunk.memory.recall.data
         recall.copy_(torch.randn(recall.shape, generator=torch.Generator().manual_seed(0)))
     session = export(agent, folder)
     assert len(set(plays_alike(agent, session, [make() for _ in range(3)]))) > 1
@@ -145,7 +145,9 @@ def test_a_mask_in_the_observation_needs_no_input_of_its_own(tmp_path):
 
 def test_a_network_with_memory_on_a_grid_with_a_constant_mission(tmp_path):
     pytest.importorskip("minigrid")
-    agent, session = check(lambda: gym.make("MiniGrid-Empty-5x5-v0", max_steps=20), small(trust=1), tmp_path)
+    agent, session = check(
+        lambda: gym.make("MiniGrid-Empty-5x5-v0", max_steps=20), small(always_remember=True), tmp_path
+    )
     assert agent.policy.history_size
     assert names(session.get_inputs()) == ["observation.direction", "observation.image", "state"]
     assert session.get_modelmeta().custom_metadata_map["constant_text"] == "observation.mission"

@@ -22,7 +22,7 @@ def numbers(count):
 
 
 def network(layout, fourier=64, own=None):
-    return NeuralFeatures(layout, Components((2,)), fourier, 8, False, own, torch.Generator().manual_seed(0))
+    return NeuralFeatures(layout, Components((2,)), fourier, 8, own, torch.Generator().manual_seed(0))
 
 
 def fit(inputs, rows):

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from voql_torch.agent.policy import Policy
 from voql_torch.data.store import Array, State
+from voql_torch.features import recording
 from voql_torch.spaces.actions import Code
 
 MOST_COUNTED = 4096
@@ -29,7 +29,6 @@ class Progress(NamedTuple):
     """Each component's last choice, and the mask that it was made under."""
 
 
-@torch.inference_mode()
 def play(
     policy: Policy,
     episodes: Sequence[Progress],
@@ -42,14 +41,14 @@ def play(
     pasts = [
         no_past if e.history is None or e.history.shape != no_past.shape else e.history for e in episodes
     ]
-    device = policy.span.device
-    arrays = [state.row for state in states], [episode.level for episode in episodes], pasts
-    rows, levels, carry = (torch.from_numpy(np.array(array)).to(device) for array in arrays)
+    device, recordable = policy.span.device, policy.features.recordable
+    rows, carry = np.array([state.row for state in states]), np.array(pasts)
+    levels = np.array([episode.level for episode in episodes])
     sameness = policy.sameness
     keys = [sameness.key(state.row, state.key) for state in states]
-    inputs, places = policy.features.prepare(rows), policy.index.find_known(rows, keys)
-    values = policy.values(inputs, places, levels, carry).cpu().numpy()
-    penalties = policy.penalty.index_select(0, places).cpu().numpy()
+    places = policy.index.find_known(rows, keys)
+    values = recording.run(policy.values_at, [rows, places, levels, carry], device, recordable)
+    penalties = policy.penalty.cpu().numpy()[places]
 
     choices, counted, new = [], [], []
     for episode, state, key, value, penalty in zip(episodes, states, keys, values, penalties, strict=True):
@@ -68,12 +67,14 @@ def play(
         if len(repeats) >= MOST_COUNTED:
             del counted[-1][next(iter(repeats))]  # Each step copies the counts, so they must not grow on.
 
-    chosen = torch.from_numpy(np.array(choices)).to(device)
+    chosen = np.array(choices)
     if policy.components.joint:
-        codes: list[Code] = [int(choice[0]) for choice in choices]
+        codes: list[Code] = chosen[:, 0].tolist()
     else:
-        codes = list(policy.codes_of(chosen).cpu().numpy())
+        codes = list(policy.codes.cpu().numpy()[np.arange(chosen.shape[1]), chosen])
     if len(no_past):
-        pasts = list(policy.next_carry(inputs, carry, chosen, torch.tensor(new, device=device)).cpu().numpy())
+        pasts = list(
+            recording.run(policy.carry_after, [rows, carry, chosen, np.array(new)], device, recordable)
+        )
     levels_after, masks = (episode.level + 1 for episode in episodes), (state.mask for state in states)
     return codes, list(map(Progress, levels_after, counted, pasts, choices, masks))

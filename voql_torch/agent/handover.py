@@ -15,6 +15,7 @@ from torch import nn
 from voql_torch.config import Config
 from voql_torch.data.demonstrations import worth_following
 from voql_torch.data.goals import Hindsight
+from voql_torch.data.hidden_state import may_remember, rewards_need_the_past
 from voql_torch.data.replay import Replay
 from voql_torch.deep.learner import DeepLearner
 from voql_torch.deep.model import Model
@@ -47,17 +48,7 @@ class Handover:
     each action, which by then costs more than all the rest of an update."""
 
 
-@dataclass(frozen=True)
-class HistoryUse:
-    """With little data, a trunk that sees the history learns the episodes by heart. It waits for either:"""
-
-    steps: int = 6000
-    """This many stored steps."""
-    surprises: float = 0.02
-    """This much of `Replay.surprises`, which only the past might explain."""
-
-
-HANDOVER, HISTORY_USE = Handover(), HistoryUse()
+HANDOVER = Handover()
 
 
 class Performance(NamedTuple):
@@ -113,7 +104,7 @@ class Learners:
         """The leader's new Q-function. A network is trained whoever leads, since LSVI reads its features.
 
         Args:
-            hidden_state: whether a table was given up because the past matters.
+            hidden_state: whether the past has been found to matter, which only the deep learner can use.
             gradient_steps: replaces the number that the new data is due.
         """
         replay = data.replay
@@ -133,7 +124,9 @@ class Learners:
             acts=ready,
             leads=self.handed_over,
             first=previous.assumptions.table,
-            remembers=hidden_state or needs_history(replay),
+            remembers=ready
+            and may_remember(self.config, data.problem)
+            and (hidden_state or rewards_need_the_past(replay)),
             demonstrated=demonstrated if ready else np.zeros_like(demonstrated),
             hindsight=hindsight,
             gradient_steps=gradient_steps,
@@ -206,7 +199,3 @@ def deep_is_ready(replay: Replay) -> bool:
     """Loops, surprising rewards and the amount of data itself all count against untrained features."""
     loops, steps = len(replay) - replay.fresh.sum(), len(replay.order)
     return bool(loops >= HANDOVER.loops or replay.surprises >= HANDOVER.surprises or steps >= HANDOVER.steps)
-
-
-def needs_history(replay: Replay) -> bool:
-    return len(replay.order) >= HISTORY_USE.steps or replay.surprises >= HISTORY_USE.surprises

@@ -77,8 +77,6 @@ class Learner:
         self.store = Store(problem.row_length, problem.dtype, problem.components, self.footprint.capacity())
         oracles = Oracles(config, problem, oracle, seed)
         self.planner = Planner(config, problem, self.store, trunk, oracles, seed, device)
-        if self.planner.network is not None:
-            self.store.steps.widen("history", self.planner.network.features.history.size)
         self.explorer = Explorer(config, problem)
         self.tally, self.deployment = Tally(), Deployment(self.planner)
         self.estimators = Estimators(self.planner)
@@ -116,11 +114,12 @@ class Learner:
 
     def choose(self, episodes: Sequence[Episode]) -> list[Code]:
         """An action for each episode. Those that share a policy go through the network together."""
-        q, size = self.planner.q, self.store.steps["history"].shape[1]
+        q = self.planner.q
+        size = q.features.carry_size
         trials: dict[Policy, list[Episode]] = {}
         for episode in episodes:
             if len(episode.history) != size:
-                episode.history = np.zeros(size, np.float32)  # A network has replaced the table.
+                episode.history = np.zeros(size, np.float32)  # The memory has been switched on.
             if episode.entry is not None:
                 trials.setdefault(episode.entry.candidate.policy, []).append(episode)
         for policy, batch in trials.items():
@@ -255,7 +254,7 @@ class Learner:
         index, q = self.tally.episodes, self.planner.q
         self.tally.episodes += 1
         rng = np.random.default_rng(derive(self.seed, "ties", index))
-        no_past = np.zeros(self.store.steps["history"].shape[1], np.float32)
+        no_past = np.zeros(q.features.carry_size, np.float32)
         return Episode(index, rng, q, *self._state_of(row, mask), no_past)
 
     def _state_of(self, row: Array, mask: Array | None) -> tuple[State, int]:
@@ -324,9 +323,8 @@ class Learner:
             episode.repeated |= bool(counts[episode.action])
             counts[episode.action] += 1
         episode.visits[episode.key] = counts
-        size = store.steps["history"].shape[1]
-        history = episode.history if episode.next_history is None else episode.next_history
-        episode.history = history if len(history) == size else np.zeros(size, np.float32)
+        if episode.next_history is not None:
+            episode.history = episode.next_history
         if outcome.info is not None and len(outcome.info) > store.steps["info"].shape[1]:
             store.steps.widen("info", len(outcome.info))
         (observation, mask), (next_observation, next_mask) = store.add(before), store.add(after)
@@ -343,7 +341,6 @@ class Learner:
             last=outcome.ended,
             sigma=episode.sigma,
             fresh=next_key not in episode.visits,
-            history=episode.history,
             logged=episode.logged,
             weight=1.0,
             info=0.0 if outcome.info is None else outcome.info,

@@ -12,7 +12,8 @@ from voql_torch.agent.handover import Learners, Performance
 from voql_torch.config import Config
 from voql_torch.data.clutter import learn_sameness, sameness_is_due
 from voql_torch.data.goals import GoalReward, Hindsight
-from voql_torch.data.hidden_state import past_matters
+from voql_torch.data.hidden_state import may_remember, past_matters
+from voql_torch.data.past_regression import past_predicts
 from voql_torch.data.repeats import Penalties
 from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange
@@ -36,7 +37,7 @@ class Cadence:
     news_growth: float = 0.5
     """A pair is news once its visit count has grown by this share."""
     retest_growth: float = 0.5
-    """A table's data is tested for hidden state each time that it has grown by this share."""
+    """The data is tested for hidden state each time that it has grown by this share."""
 
 
 CADENCE = Cadence()
@@ -61,7 +62,7 @@ class _Update:
     learners: Learners
     sameness: Sameness = EXACT
     hidden_state: bool = False
-    """Whether a table was given up because the past matters."""
+    """Whether the past has been found to matter. A table is then given up."""
     result: tuple[QFunction, Metrics] | None = None
     """The first, and the first after loading, is worked out when it is needed."""
     visits: Array | None = None
@@ -174,8 +175,8 @@ class Planner:
         counts = _Counts(self.plans + 1, size, size - self.steps_fitted, self._last.counts.untested_steps)
 
         table, hidden_state = is_table(problem, store), self._last.hidden_state
-        if table and problem.may_need_memory and not hidden_state:
-            counts, hidden_state = self._test_for_hidden_state(counts)
+        if not hidden_state and self._might_remember(table):
+            counts, hidden_state = self._test_for_hidden_state(counts, table)
         table = table and not hidden_state
         exact = table or problem.function_class == "linear"
         sameness = self.sameness
@@ -250,9 +251,21 @@ class Planner:
     def _penalised(self, q: QFunction, replay: Replay) -> QFunction:
         return replace(q, penalties=Penalties.find(replay, self.config.repeat_penalty))
 
-    def _test_for_hidden_state(self, counts: _Counts) -> tuple[_Counts, bool]:
+    def _might_remember(self, table: bool) -> bool:
+        if table:
+            return self.problem.may_need_memory
+        return self.problem.function_class != "linear" and may_remember(self.config, self.problem)
+
+    def _test_for_hidden_state(self, counts: _Counts, table: bool) -> tuple[_Counts, bool]:
         """The counts afterwards, and whether the past was found to matter."""
+        if self.config.always_remember:
+            return counts, True
         untested = counts.untested_steps + counts.new_steps
         if 0 < untested < CADENCE.retest_growth * (counts.steps_fitted - untested):
             return counts._replace(untested_steps=untested), False
-        return counts._replace(untested_steps=0), past_matters(self._replay(counts.steps_fitted, 1))
+        replay, rng = (
+            self._replay(counts.steps_fitted, 1),
+            np.random.default_rng(derive(self.seed, "past", counts.updates)),
+        )
+        found = past_matters(replay) if table else past_predicts(replay, self.problem.layout, rng)
+        return counts._replace(untested_steps=0), found

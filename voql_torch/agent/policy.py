@@ -105,7 +105,7 @@ class Policy(Fitted):
         Args:
             history: (n, `history_size`), from `remember`. None, or zeros, stand for no past.
         """
-        values = self.values(self.features.prepare(rows), self.index(rows), levels, history)
+        values = self.values_at(rows, self.index(rows), levels, history)
         if not self.components.joint:
             parts, choices = self.components.shape
             values = values[:, self._grid() + choices * torch.arange(parts, device=rows.device)].mean(2)
@@ -121,7 +121,7 @@ class Policy(Fitted):
             new: (n,) flags, true where this is the state's first occurrence in its episode.
         """
         choices = actions[:, None] if self.components.joint else self._grid()[actions]
-        return self.next_carry(self.features.prepare(rows), history, choices, new)
+        return self.carry_after(rows, history, choices, new)
 
     def act(
         self, rows: Tensor, levels: Tensor, history: Tensor | None = None, new: Tensor | None = None
@@ -180,6 +180,12 @@ class Policy(Fitted):
         if not self.history_size:
             return carry
         return self.features.next_carry(inputs, carry, self.codes_of(choices), new)
+
+    def values_at(self, rows: Tensor, places: Tensor, levels: Tensor, carry: Tensor | None) -> Tensor:
+        return self.values(self.features.prepare(rows), places, levels, carry)
+
+    def carry_after(self, rows: Tensor, carry: Tensor, choices: Tensor, new: Tensor) -> Tensor:
+        return self.next_carry(self.features.prepare(rows), carry, choices, new)
 
     def _grid(self) -> Tensor:
         if self.grid is None:

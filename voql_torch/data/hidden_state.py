@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from voql_torch.config import Config
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
+from voql_torch.spaces.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,11 +25,23 @@ class MemoryTest:
     """How many times the outcomes are permuted."""
     deviations: float = 6.0
     """The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
-    lags: int = 8
+    lags: int = 48
     """Each of this many latest observations is tried as the past."""
+    surprises: float = 0.02
+    """A network's memory is also switched on by this much of `Replay.surprises`."""
 
 
 MEMORY_TEST = MemoryTest()
+
+
+def may_remember(config: Config, problem: Problem) -> bool:
+    """Not with goals: the past would tell a relabelled step what its real goal was."""
+    return config.history and not problem.layout.desired_goal
+
+
+def rewards_need_the_past(replay: Replay) -> bool:
+    """Whether one state and action have brought different rewards, which only the past might explain."""
+    return replay.surprises >= MEMORY_TEST.surprises
 
 
 def past_matters(replay: Replay) -> bool:

@@ -109,12 +109,6 @@ class Replay:
     def __len__(self) -> int:
         return len(self.step)
 
-    def histories(self, steps: Array) -> Array:
-        """The agent's memory after these steps of the store. After step −1 it is empty."""
-        histories = self.store.steps["history"][steps]
-        histories[steps < 0] = 0
-        return histories
-
     @cached_property
     def run(self) -> Array:
         """For each row, the number of its unbroken run of rows. A full store keeps parts of episodes."""

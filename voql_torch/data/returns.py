@@ -14,8 +14,12 @@ class TaskLength:
 
     shortest: int = 30
     """No task counts as shorter than this many decisions."""
+    noisy: float = 0.05
+    """Rewards are noisy if a state and an action leave this much of their variance, in squared ranges."""
+    shortest_noisy: int = 5
+    """`shortest` is then this, since many such rewards add up to more than one action changes."""
     longest: int = 100
-    """Nor as longer than this many, which is also the length until an episode has ended."""
+    """No task counts as longer than this many, which is also the length until an episode has ended."""
     best_episodes: int = 3
     """The length is the median of this many best episodes."""
     tied_episodes: int = 16
@@ -156,7 +160,9 @@ def task_length(replay: Replay) -> float:
             position = last_visit[path[position]] + 1
             length += waits[position - 1]
         lengths.append(length / replay.action_repeat)
-    return float(np.clip(np.median(lengths or [rule.longest]), rule.shortest, rule.longest))
+    noisy = bool(lengths) and replay.surprises >= rule.noisy * len(replay)
+    shortest = rule.shortest_noisy if noisy else rule.shortest
+    return float(np.clip(np.median(lengths or [rule.longest]), shortest, rule.longest))
 
 
 def patient_discount(replay: Replay, discount: float, exact: bool) -> float:

@@ -82,9 +82,9 @@ class Store:
 
     A step has its `episode` and `level`, the `observation`, `mask`, `action` and `reward`, the
     `next_observation` and `next_mask`, and whether it `terminated` or was the episode's `last`. `sigma` is
-    the σ̄ that it was given on arrival, or 1. `fresh` says that the next observation was new to the episode,
-    and `history` is the agent's memory after the step. `logged` marks a step that someone else took. `weight`
-    undoes the chance that a full store would have dropped it. `info` holds what a goal's reward needs.
+    the σ̄ that it was given on arrival, or 1. `fresh` says that the next observation was new to the episode.
+    `logged` marks a step that someone else took. `weight` undoes
+    the chance that a full store would have dropped it. `info` holds what a goal's reward needs.
     """
 
     def __init__(self, row_length: int, dtype: type, components: Components, capacity: int = 0) -> None:
@@ -106,7 +106,6 @@ class Store:
             last=flag,
             sigma=real,
             fresh=flag,
-            history=np.zeros(0, np.float16),
             logged=flag,
             weight=np.zeros((), np.float32),
             info=np.zeros(0),

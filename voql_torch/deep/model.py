@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange
 from voql_torch.data.store import Array, Store
 from voql_torch.deep.optimiser import Optimiser
+from voql_torch.deep.tape import Pasts, Tape, stored_cues
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output, PictureStage
@@ -58,12 +59,10 @@ class Model:
     ) -> "Model":
         generator = torch.Generator().manual_seed(derive(seed, "network"))
         own = None if trunk is None else copy.deepcopy(trunk).to("cpu", torch.float32)
-        # The history would tell a relabelled step what its real goal was.
-        history = config.history and not problem.layout.desired_goal
         sizes = config.fourier_features, config.trunk_features
         with nullcontext() if own is None else seeded_torch(torch.device("cpu"), seed, "lazy layers"):
             features = NeuralFeatures(
-                problem.layout, problem.components, *sizes, history, own, generator, architecture
+                problem.layout, problem.components, *sizes, own, generator, architecture
             )
         features.to(device)
         return Model(features, Optimiser(features), ValueRange(0.0, 0.0, 0.0))
@@ -83,10 +82,8 @@ class Model:
             yield
         self.features.trunk.eval()
 
-    def step(self, loss: Tensor, learning_rate: float, history_decay: float = 0.0) -> None:
-        """`history_decay` is extra weight decay on the weights that read the history."""
+    def step(self, loss: Tensor, learning_rate: float) -> None:
         self.optimiser.step(loss, learning_rate)
-        self.features.trunk.recall.detach().mul_(1 - learning_rate * history_decay)
 
     def shrink_details(self, share: float) -> None:
         """Takes this share off the weights that read a picture's details."""
@@ -95,9 +92,9 @@ class Model:
                 stage.encoder.detail_weight.detach().mul_(max(0.0, 1 - share))
 
     @torch.no_grad()
-    def q_values(self, rows: Tensor, histories: Tensor) -> Tensor:
+    def q_values(self, rows: Tensor, pasts: Pasts | None) -> Tensor:
         """The trunk's own, without the heads: (n, P, M)."""
-        hidden = in_chunks(self.features.view(whole=True), rows, histories)[:, :-1]
+        hidden = in_chunks(self.features.view(whole=True), rows, pasts)[:, :-1]
         return self.features.action_values(self.features.trunk.read(hidden)[:, Output.VALUE])
 
     def prepared(
@@ -127,7 +124,7 @@ class Model:
             features.inputs.fit(sample, replay.sameness.quiet.tolist())
             parts = features.inputs(sample)
             features.sketch.fit(parts)
-            features.history.fit(parts)
+            features.cues.fit(parts)
             if shared:
                 features.fourier.fit(features.sketch(parts), bandwidth)
         old = self.units
@@ -138,17 +135,12 @@ class Model:
             units = old  # The data was forgotten, and has not yet shown a reward.
         return Model(features, Optimiser(features, self.optimiser.state()), units, scaled)
 
-    def write_histories(self, store: Store) -> None:
-        """Works out and stores the history after every step, for steps that a table took."""
-        replay, features = Replay(store, len(store.steps)), self.features
-        store.steps.widen("history", features.history.size)
-        first = np.unique(replay.run * len(store.observations) + replay.observation, return_index=True)[1]
-        new, order = np.isin(np.arange(len(replay)), first), np.argsort(replay.level, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(replay.level[order])) + 1):
-            before = self.tensor(replay.histories(replay.before[rows])).float()
-            seen, actions = self._rows(store, replay.observation[rows]), self.tensor(replay.action[rows])
-            after = features.remember(before, seen, actions, self.tensor(new[rows]))
-            store.steps["history"][replay.step[rows]] = after.cpu().numpy()
+    def remembering(self, replay: Replay) -> tuple["Model", Tape]:
+        """Switches on the memory of a copy from `prepared`, and lays out the stored steps for it."""
+        cues = stored_cues(self.features, replay)
+        self.features.trunk.memory.switch_on(cues.amax(0) > cues.amin(0))
+        model = replace(self, optimiser=Optimiser(self.features, self.optimiser.state()))
+        return model, Tape(self.features, replay, cues)
 
     def state(self) -> dict[str, Any]:
         return {

@@ -16,6 +16,7 @@ from voql_torch.core.optimism import Bounds
 from voql_torch.data.store import Array
 from voql_torch.deep.heads import Correction
 from voql_torch.deep.model import Model
+from voql_torch.deep.tape import pasts_before
 from voql_torch.deep.variance import deep_sigma
 from voql_torch.features.neural import NeuralFeatures, in_chunks
 from voql_torch.features.trunks import Output
@@ -93,11 +94,12 @@ class DeepQ(QFunction):
             :, :VALUE_HEADS
         ]
 
-    @torch.inference_mode()
     def values(self, situations: Sequence[Situation]) -> Sequence[Array]:
-        rows = self.stack(situation.state.row for situation in situations)
-        histories = self.stack(situation.history for situation in situations)
-        return list(self.evaluate(rows, 0, histories).cpu().numpy())
+        rows = [situation.state.row for situation in situations]
+        return list(self.run(self._acting_values, rows, [situation.history for situation in situations]))
+
+    def _acting_values(self, rows: Tensor, carry: Tensor) -> Tensor:
+        return self.evaluate(rows, 0, carry)
 
     def threshold(self, episode: int) -> float:
         return self.config.switch_threshold * (BONUSES.threshold + self.error)
@@ -111,8 +113,7 @@ class DeepQ(QFunction):
         replay, features, device = data.replay, self.features, self.heads.weight.device
         rows, _ = replay.sample(LOGGED_DECISIONS, data.new_steps, data.rng("heads"))
         seen = torch.as_tensor(replay.store.observations["row"][replay.observation[rows]], device=device)
-        histories = torch.as_tensor(replay.histories(replay.before[rows]), device=device).float()
-        hidden = in_chunks(features, seen, histories)[:, :-1]
+        hidden = in_chunks(features, seen, pasts_before(features, replay, rows))[:, :-1]
         basis = features.action_values.basis(torch.as_tensor(replay.action[rows], device=device))
         estimates = (features.trunk.read(hidden) * basis[:, None]).sum(2).cpu().numpy()
         intrinsic = estimates[:, Output.NOVELTY].clip(0).astype(float)

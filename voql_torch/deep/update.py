@@ -11,7 +11,7 @@ and after the last round, linear heads are fitted to what the trunk still gets w
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from voql_torch.data.store import Array
 from voql_torch.deep.heads import HEAD_FIT, Correction, Residuals, fit_residuals
 from voql_torch.deep.model import Model
 from voql_torch.deep.novelty import Novelty
+from voql_torch.deep.tape import Pasts, Tape
 from voql_torch.deep.variance import deep_sigma
 from voql_torch.features.inputs import Parts, chunk_rows
 from voql_torch.features.trunks import Output
@@ -96,10 +97,6 @@ class Imitation:
 class Regularisation:
     least_value_error: float = 0.015
     """In balancing the Q-value's loss against the intrinsic value's, its error counts as at least this."""
-    history_decay: float = 0.2
-    """Extra weight decay on the weights that read the history, so that they keep only what helps often."""
-    history_decay_until: float = 1.0
-    """It ends once `Replay.surprises` reaches this: the observations then do not explain the rewards."""
     detail_decay: float = 10.0
     """Extra weight decay on the weights that read a picture's details, if no observation recurs. They would
     learn the few rewarded episodes by heart, where the keypoints generalise."""
@@ -123,7 +120,7 @@ class Assignment:
     first: bool
     """Whether the trunk has seen none of the data, because a table has served until now."""
     remembers: bool
-    """Whether the trunk is given the history."""
+    """Whether the trunk should switch its memory on. It then stays on."""
     demonstrated: Array
     """Flags the replay's rows that belong to good demonstrations."""
     hindsight: Hindsight | None = None
@@ -140,11 +137,10 @@ def update(
     model = model.prepared(
         replay, unseen, value_units(data, assignment), not assignment.leads, config.bandwidth
     )
-    if assignment.first:
-        model.write_histories(store)
-    if not model.features.history.size:
-        assignment = replace(assignment, remembers=False)
-    source, metrics = Source(data, assignment), {}
+    tape = None
+    if assignment.remembers or model.features.trunk.memory.carry_size:
+        model, tape = model.remembering(replay)
+    source, metrics = Source(data, assignment, tape), {}
 
     if steps := gradient_steps(config, data.problem, len(replay), unseen, assignment):
         # Only a user's layers, such as dropout, draw from torch's global generator.
@@ -188,8 +184,6 @@ def train(
     """
     data, effort = source.data, SCHEDULE.effort(source.data.problem)
     batch_size = SCHEDULE.batch_size(data.problem)
-    explained = data.replay.surprises < REGULARISATION.history_decay_until
-    history_decay = REGULARISATION.history_decay if explained else 0.0
     detail_decay = decay_of_details(data.replay) if data.problem.layout.pictures else 0.0
     for done in range(0, steps, SCHEDULE.round_steps):
         size = min(SCHEDULE.round_steps, steps - done) * batch_size
@@ -204,7 +198,7 @@ def train(
         with model.training():
             for chosen in model.tensor(rng.permutation(size)).view(-1, batch_size):
                 loss = torch.stack(list(losses(model, examples.take(chosen)).values())).sum()
-                model.step(loss, rate, history_decay)
+                model.step(loss, rate)
                 if detail_decay:
                     model.shrink_details(rate * detail_decay)
     return float(loss.detach())
@@ -226,6 +220,8 @@ class Source:
 
     data: Data
     assignment: Assignment
+    tape: Tape | None = None
+    """The stored steps for the memory, if that is on."""
 
     @cached_property
     def priorities(self) -> Array:
@@ -247,8 +243,8 @@ class Batch:
     """(B,): whether the sequence was drawn from the demonstrations."""
     observations: Array
     """The n encoded observations that were acted on, and then the successors that are not among those."""
-    histories: Array | None
-    """The agent's memory at each of the `observations`, if the trunk is given it."""
+    pasts: Pasts | None
+    """What the memory holds at each of the `observations`, if it is on."""
     successor: Array
     """The next state's place among the `observations`."""
     follows: Array
@@ -289,14 +285,12 @@ def sample(source: Source, count: int, rng: np.random.Generator) -> Batch:
     ends, successor = flat[~follows], np.arange(rows.size) + 1
     successor[~follows] = rows.size + np.arange(len(ends))
     seen = np.append(replay.observation[flat], replay.next_observation[ends])
-    histories = None
-    if source.assignment.remembers:
-        histories = replay.histories(np.append(replay.before[flat], replay.step[ends]))
+    pasts = source.tape and source.tape.pasts(np.append(replay.before[flat], replay.step[ends]), seen)
     return Batch(
         rows=rows,
         imitated=imitated,
         observations=replay.store.observations["row"][seen],
-        histories=histories,
+        pasts=pasts,
         successor=successor,
         follows=follows,
         next_state=replay.next_state[flat],
@@ -333,10 +327,9 @@ def relabel(batch: Batch, source: Source, rng: np.random.Generator) -> Batch:
 
 
 class Outputs(NamedTuple):
-    """The trunk on a batch. The first four have an entry for each of its `observations`."""
+    """The trunk on a batch. The first three have an entry for each of its `observations`."""
 
     inputs: Parts
-    histories: Tensor | None
     hidden: Tensor
     """The last layer, (·, d)."""
     coefficients: Tensor
@@ -352,13 +345,14 @@ def run_network(model: Model, batch: Batch) -> Outputs:
     """One pass serves both the decisions and their successors."""
     features, size = model.features, chunk_rows(batch.observations.shape[1])
     inputs = features.inputs(model.tensor(batch.observations), packed=True)
-    histories = None if batch.histories is None else model.tensor(batch.histories).float()
     pieces = [slice(start, start + size) for start in range(0, len(batch.observations), size)]
-    hidden = torch.cat([features.trunk(inputs.take(piece), _taken(histories, piece)) for piece in pieces])
+    hidden = torch.cat(
+        [features.trunk(inputs.take(piece), batch.pasts and batch.pasts[piece]) for piece in pieces]
+    )
     coefficients = features.trunk.read(hidden)
     basis = features.action_values.basis(model.tensor(batch.action))
     estimates = (coefficients[: len(basis)] * basis[:, None]).sum(2).cpu().numpy()
-    return Outputs(inputs, histories, hidden, coefficients, basis, estimates)
+    return Outputs(inputs, hidden, coefficients, basis, estimates)
 
 
 def build_targets(
@@ -428,10 +422,11 @@ def loss_weights(batch: Batch, estimates: Array, targets: Array, data: Data, con
 
 
 class Examples(NamedTuple):
-    """n decisions with their targets, as tensors. `inputs` and `histories` may go on with the successors."""
+    """n decisions with their targets, as tensors. `inputs` and `pasts` may go on with the successors."""
 
     inputs: Parts
-    histories: Tensor | None
+    pasts: Any
+    """None, or `Pasts`, of which a minibatch holds the `Past`."""
     action: Tensor
     """(n, P)."""
     basis: Tensor
@@ -446,7 +441,7 @@ class Examples(NamedTuple):
     def of(model: Model, batch: Batch, outputs: Outputs, targets: Array, weights: Array) -> "Examples":
         return Examples(
             inputs=outputs.inputs,
-            histories=outputs.histories,
+            pasts=batch.pasts,
             action=model.tensor(batch.action.reshape(len(targets), -1)).float(),
             basis=outputs.basis,
             targets=model.tensor(targets).float(),
@@ -458,7 +453,7 @@ class Examples(NamedTuple):
         """The minibatch of these decisions."""
         return Examples(
             inputs=self.inputs.take(chosen),
-            histories=_taken(self.histories, chosen),
+            pasts=self.pasts and self.pasts[chosen],
             action=self.action[chosen],
             basis=self.basis[chosen],
             targets=self.targets[chosen],
@@ -470,7 +465,7 @@ class Examples(NamedTuple):
 def losses(model: Model, batch: Examples) -> dict[str, Tensor]:
     """Each loss on a minibatch, by name. The optimiser minimises their sum."""
     trunk = model.features.trunk
-    coefficients = trunk.read(trunk(batch.inputs, batch.histories))
+    coefficients = trunk.read(trunk(batch.inputs, batch.pasts))
     estimates = (coefficients * batch.basis[:, None]).sum(2)
     squared = (estimates - batch.targets).square() * batch.weights
     value, intrinsic, error = squared.sum(0) / squared.numel()
@@ -535,10 +530,8 @@ def value_at_truncation(model: Model, source: Source) -> float:
     if not len(last):
         return 0.0
     rows = model.tensor(replay.store.observations["row"][replay.next_observation[last]])
-    histories = (
-        model.tensor(replay.histories(replay.step[last])).float() if source.assignment.remembers else None
-    )
-    coefficients = features.trunk.read(features.trunk(features.inputs(rows), histories))
+    pasts = source.tape and source.tape.pasts(replay.step[last], replay.next_observation[last])
+    coefficients = features.trunk.read(features.trunk(features.inputs(rows), pasts and pasts[:]))
     values, _ = state_values(model, coefficients, replay, replay.next_mask[last])
     left = np.where(replay.terminated[last], 0.0, values.astype(float) * units.span + units.offset)
     decisions = (replay.level[last] + replay.length[last]) / replay.action_repeat

@@ -22,7 +22,8 @@ class State:
     def __init__(self, graph: Graph, policy: Policy, masked: bool) -> None:
         choices, holds = math.prod(policy.components.shape), int(policy.held) > 1
         counts = policy.components.joint and bool(policy.penalty.any())
-        self.places = min(policy.horizon, MOST_COUNTED) if counts or policy.history_size else 0
+        flags = policy.history_size and policy.features.reads_new
+        self.places = min(policy.horizon, MOST_COUNTED) if counts or flags else 0
         sizes = {
             "level": 1,
             "history": policy.history_size,

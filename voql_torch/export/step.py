@@ -88,8 +88,9 @@ def _play(
         after |= repeats.after(choices)
     if network is not None:
         memory = []
-        if policy.history_size and repeats is not None:
-            memory = [state.parts["history"].cast(np.float32), choices, repeats.new]
+        if policy.history_size:
+            new = level.equals(level) if repeats is None else repeats.new
+            memory = [state.parts["history"].cast(np.float32), choices, new]
         network.attach(length, level, memory)
         after["history"] = network.history
     return values, choices, after

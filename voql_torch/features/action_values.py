@@ -6,6 +6,7 @@ polynomials for each real one. So the heads stay least squares, and each compone
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.spaces.components import POINTS, Components
@@ -89,9 +90,7 @@ class ActionValues(nn.Module):
             1, taken, torch.ones_like(taken, dtype=finite.dtype)
         )
         real = self._polynomials(actions[:, count:].float()).flatten(1)
-        basis = torch.cat([finite, real], 1) / len(self.codes)
-        basis[:, 0] = 1
-        return basis
+        return pad(torch.cat([finite[:, 1:], real], 1) / len(self.codes), (1, 0), value=1.0)
 
     def _polynomials(self, values: Tensor) -> Tensor:
         """(…) -> (…, terms), each with a mean of 0 over [−1, 1]."""

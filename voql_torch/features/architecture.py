@@ -62,12 +62,16 @@ class Architecture:
     """The most numbers that stand for an observation in the memory."""
     action_size: int = 16
     """The most numbers that stand for an action there."""
-    fading: float = 0.98
-    """At a new observation, the memory's sum keeps this share of itself."""
-    cue_gain: float = 0.3
-    """It then gains this times the observation's cue."""
-    memory_limit: float = 8.0
-    """The memory is clipped here, where the trunk's tanh is flat, so that float16 can hold it."""
+    recent_steps: int = 48
+    """The memory holds this many of the episode's last steps."""
+    opening_steps: int = 16
+    """It also holds the first this many whose cues were new to the episode."""
+    clock_steps: float = 64.0
+    """A step's clock reads tanh of its number in the episode over this."""
+    memory_heads: int = 4
+    """Of its attention."""
+    memory_sharpness: float = 8.0
+    """Attention's scores are multiplied by this, so that Adam moves them this much faster."""
 
 
 ARCHITECTURE = Architecture()

@@ -8,10 +8,18 @@ from torch import Tensor, nn
 class Features(nn.Module):
     """φ of encoded observations. A class that remembers nothing of an episode only defines `encode`."""
 
+    reads_new = False
+    """Whether `next_carry` reads its flags. Only the frozen networks of older files do."""
+
     @property
     def carry_size(self) -> int:
         """How many numbers it carries from one step of an episode to the next."""
         return 0
+
+    @property
+    def recordable(self) -> bool:
+        """Whether acting may go through `recording.py`. A user's module may keep state in Python."""
+        return False
 
     def forward(self, rows: Tensor, carry: Tensor | None = None) -> Tensor:
         return self.encode(self.prepare(rows), carry)

@@ -11,9 +11,10 @@ from voql_torch.errors import VOQLError
 from voql_torch.features.action_values import ActionValues
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.features.base import Features
+from voql_torch.features.cues import Cues
 from voql_torch.features.fourier import Fourier
-from voql_torch.features.history import History
 from voql_torch.features.inputs import Inputs, Parts, chunk_rows
+from voql_torch.features.memory import Memory, Past
 from voql_torch.features.sketch import Sketch
 from voql_torch.features.trunks import Trunk, UserStage
 from voql_torch.spaces.components import Components
@@ -24,7 +25,7 @@ class NeuralFeatures(Features):
     """φ(x), (n, d).
 
     Attributes:
-        whole: if so, φ is the whole last layer and a 1, and the trunk reads the history. Otherwise φ has
+        whole: if so, φ is the whole last layer and a 1, and the trunk reads its memory. Otherwise φ has
             length 1, and is the layer's first `outputs` units beside the Fourier features.
     """
 
@@ -34,7 +35,6 @@ class NeuralFeatures(Features):
         components: Components,
         fourier: int,
         outputs: int,
-        history: bool,
         own: nn.Module | None,
         generator: Generator,
         architecture: Architecture = ARCHITECTURE,
@@ -44,21 +44,26 @@ class NeuralFeatures(Features):
         self.inputs = Inputs(layout, own is None, architecture)
         self.sketch = Sketch(self.inputs, generator)
         self.action_values = ActionValues(components, architecture)
-        self.history = History(self.inputs, self.action_values, history, generator)
-        sharp = architecture.novelty_features - len(self.history.centre)
+        self.cues = Cues(self.inputs, self.action_values, generator)
+        sharp = architecture.novelty_features - len(self.cues.centre)
         waves = architecture.waves_per_feature * fourier
         self.fourier = Fourier(self.sketch.width, fourier, waves, sharp, generator)
         example = self.inputs(torch.zeros(1, sum(layout.sizes)))
         width = architecture.control_width if components.real or layout.desired_goal else architecture.width
         stage = None if own is None else UserStage(own, example, width, generator)
-        sizes = self.history.size, width, max(outputs, width), self.action_values.size
+        memory = Memory(len(self.cues.centre), self.cues.actions.shape[1], width, architecture)
+        sizes = memory, width, max(outputs, width), self.action_values.size
         self.trunk = Trunk(self.inputs, *sizes, generator, stage)
         self.outputs, self.whole = outputs, False
         self.eval()
 
     @property
     def carry_size(self) -> int:
-        return self.history.size
+        return self.trunk.memory.carry_size if self.whole else 0
+
+    @property
+    def recordable(self) -> bool:
+        return self.inputs.compact
 
     @property
     def own_module(self) -> nn.Module | None:
@@ -68,8 +73,11 @@ class NeuralFeatures(Features):
     def prepare(self, rows: Tensor) -> Parts:
         return self.inputs.forward(rows)
 
-    def encode(self, inputs: Parts, carry: Tensor | None) -> Tensor:
-        hidden = self.trunk.forward(inputs, carry if self.whole else None)
+    def encode(self, inputs: Parts, carry: Tensor | Past | None) -> Tensor:
+        past = carry if self.carry_size else None
+        if isinstance(past, Tensor):
+            past = self.trunk.memory.past(self.cues.forward(inputs), past)
+        hidden = self.trunk.forward(inputs, past)
         if self.whole:
             return pad(hidden, (0, 1), value=1.0)
         dense = normalize(hidden[:, : self.outputs], dim=1, eps=1e-6)
@@ -83,24 +91,22 @@ class NeuralFeatures(Features):
         return self.action_values.forward(outputs).flatten(-2) if self.whole else outputs
 
     def next_carry(self, inputs: Parts, carry: Tensor, actions: Tensor, new: Tensor) -> Tensor:
-        """See `History`."""
-        return self.history.forward(carry, inputs, self.action_code(actions), new)
+        return self.trunk.memory.next_carry(carry, self.step_code(self.cues.forward(inputs), actions))
 
-    def remember(self, history: Tensor, rows: Tensor, actions: Tensor, new: Tensor) -> Tensor:
-        return self.next_carry(self.prepare(rows), history, actions, new)
-
-    def action_code(self, actions: Tensor) -> Tensor:
-        """What the history keeps of each action."""
+    def step_code(self, cues: Tensor, actions: Tensor) -> Tensor:
+        """What the memory keeps of steps with these cues and these actions' codes."""
         if self.action_values.components.joint:
-            return self.history.actions.index_select(0, actions)
-        return self.action_values.basis(actions) @ self.history.actions
+            codes = self.cues.actions.index_select(0, actions)
+        else:
+            codes = self.action_values.basis(actions) @ self.cues.actions
+        return torch.cat([cues, codes], 1)
 
     def for_novelty(self, rows: Tensor) -> Tensor:
         """Features in which a new observation stands out: the last layer, fixed waves, and what is in
         view."""
         parts = self.inputs(rows)
         learnt = normalize(self.trunk(parts, None)[:, : self.outputs], dim=1, eps=1e-6)
-        return torch.cat([learnt, self.fourier.for_novelty(self.sketch(parts)), self.history.cue(parts)], 1)
+        return torch.cat([learnt, self.fourier.for_novelty(self.sketch(parts)), self.cues(parts)], 1)
 
     def view(self, whole: bool) -> "NeuralFeatures":
         """The same weights, read in one way or the other."""
@@ -110,7 +116,7 @@ class NeuralFeatures(Features):
 
     def clone(self) -> "NeuralFeatures":
         """A copy to fit and train. It shares the untrained buffers, which are replaced and never changed."""
-        untrained = (self.inputs, self.sketch, self.fourier, self.history, self.action_values)
+        untrained = (self.inputs, self.sketch, self.fourier, self.cues, self.action_values)
         shared: dict[int, Any] = {id(buffer): buffer for part in untrained for buffer in part.buffers()}
         return copy.deepcopy(self, shared | {id(self.inputs.layout): self.inputs.layout})
 
@@ -145,10 +151,13 @@ class NeuralFeatures(Features):
 
 
 @torch.no_grad()
-def in_chunks(features: nn.Module, rows: Tensor, history: Tensor | None) -> Tensor:
-    """Keeps the inputs and activations of many observations from filling the memory."""
+def in_chunks(features: nn.Module, rows: Tensor, pasts: Any) -> Tensor:
+    """Keeps the inputs and activations of many observations from filling the memory.
+
+    Args:
+        pasts: None, or what a slice turns into the carries of those rows.
+    """
     size = chunk_rows(rows.shape[1])
-    if len(rows) <= size:
-        return features(rows, history)
-    pieces = [slice(start, start + size) for start in range(0, len(rows), size)]
-    return torch.cat([features(rows[piece], None if history is None else history[piece]) for piece in pieces])
+    pieces = [slice(start, start + size) for start in range(0, max(1, len(rows)), size)]
+    found = [features(rows[piece], None if pasts is None else pasts[piece]) for piece in pieces]
+    return found[0] if len(found) == 1 else torch.cat(found)

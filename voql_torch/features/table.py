@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from voql_torch.core.fitted import Fitted
+from voql_torch.data.store import Array
 from voql_torch.features.base import Features
 from voql_torch.spaces.hashing import MULTIPLIERS, STRIDE, row_hash
 
@@ -56,9 +58,13 @@ class TableIndex(Fitted):
         places = torch.searchsorted(self.keys, hashes).clamp(max=size - 1)
         return torch.where(self.keys[places] == hashes, places, size)
 
-    def find_known(self, rows: Tensor, keys: Sequence[int]) -> Tensor:
-        """The same, for rows whose `State.key`s are at hand."""
-        return self.find(torch.tensor(keys, device=rows.device))
+    def find_known(self, rows: Array, keys: Sequence[int]) -> Array:
+        """The same in numpy, for rows whose `State.key`s are at hand."""
+        known = self.keys.cpu().numpy()
+        if not len(known):
+            return np.zeros(len(keys), np.int64)
+        places = known.searchsorted(keys)
+        return np.where(known.take(places, mode="clip") == keys, places, len(known))
 
     def hashes(self, bits: Tensor) -> Tensor:
         return row_hash(bits, torch.arange(1, bits.shape[1] + 1, device=bits.device))

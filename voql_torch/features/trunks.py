@@ -14,6 +14,7 @@ from torch.nn.functional import conv2d, embedding_bag, layer_norm
 from voql_torch.errors import VOQLError
 from voql_torch.features.architecture import Architecture
 from voql_torch.features.inputs import Inputs, Parts
+from voql_torch.features.memory import Memory, Past
 from voql_torch.features.pictures import PictureEncoder
 from voql_torch.features.weights import random_weight
 from voql_torch.spaces.layout import GRID_CODES
@@ -49,7 +50,7 @@ class Trunk(nn.Module):
     def __init__(
         self,
         inputs: Inputs,
-        history: int,
+        memory: Memory,
         width: int,
         outputs: int,
         coefficients: int,
@@ -73,8 +74,7 @@ class Trunk(nn.Module):
         else:
             stages = [own]
         self.stages = nn.ModuleList(stages)
-        # The history starts without a say, and gains one only where it helps.
-        self.recall = nn.Parameter(torch.zeros(history, width))
+        self.memory = memory
         self.bias = nn.Parameter(torch.rand(width, generator=generator) - 0.5)
         self.second = random_weight(generator, width, width, outputs)
         self.gains = nn.ParameterList(torch.ones(size) for size in (width, outputs))
@@ -82,12 +82,12 @@ class Trunk(nn.Module):
         self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * coefficients))
         self.readout_bias = nn.Parameter(torch.zeros(len(Output) * coefficients))
 
-    def forward(self, parts: Parts, history: Tensor | None) -> Tensor:
+    def forward(self, parts: Parts, past: Past | None) -> Tensor:
         """The last hidden layer, (n, outputs)."""
-        if history is None:
+        if past is None:
             hidden = self.bias.expand(parts.vector.shape[0], -1)
         else:
-            hidden = torch.addmm(self.bias, history.tanh(), self.recall)
+            hidden = self.bias + self.memory.forward(past)
         for stage in self.stages:
             hidden = stage.forward(parts, hidden)
         # For one observation, the lists' own iterators would take as long as the layers.

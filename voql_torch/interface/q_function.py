@@ -15,6 +15,7 @@ from voql_torch.core.optimism import Bounds
 from voql_torch.data.repeats import Penalties
 from voql_torch.data.returns import ValueRange
 from voql_torch.data.store import Array, State
+from voql_torch.features import recording
 from voql_torch.features.base import Features
 from voql_torch.features.table import TableIndex
 from voql_torch.interface.band import Band, Scale, edges_of
@@ -101,7 +102,6 @@ class QFunction(ABC):
     def diagnose(self, data: Data) -> Diagnostics:
         """`data` is that of the update which gave this Q-function."""
 
-    @torch.inference_mode()
     def remember(
         self, situations: Sequence[Situation], actions: Sequence[Code], new: Sequence[bool]
     ) -> Sequence[Array]:
@@ -109,8 +109,20 @@ class QFunction(ABC):
         histories = [situation.history for situation in situations]
         if not (situations and self.features.carry_size):
             return histories
-        inputs = self.features.prepare(self.stack(situation.state.row for situation in situations))
-        return self.features.next_carry(inputs, *map(self.stack, (histories, actions, new))).cpu().numpy()
+        rows = [situation.state.row for situation in situations]
+        return list(self.run(self._next_carry, rows, histories, actions, new))
+
+    def _next_carry(self, rows: Tensor, carry: Tensor, actions: Tensor, new: Tensor) -> Tensor:
+        return self.features.next_carry(self.features.prepare(rows), carry, actions, new)
+
+    def run(self, method: Callable[..., Tensor], *columns: Sequence[object]) -> Array:
+        """Calls one of its own methods for acting, with each column stacked into a tensor."""
+        arrays = [np.array(column) for column in columns]
+        return recording.run(method, arrays, self.device, self.features.recordable)
+
+    @cached_property
+    def device(self) -> torch.device:
+        return self.heads.weight.device
 
     def greedy(self) -> GreedyHead:
         head = self.heads.only(Head.GREEDY)

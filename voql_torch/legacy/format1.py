@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from voql_torch.data.store import Store
+from voql_torch.data.store import Array, Store
 from voql_torch.features.table import TableIndex
 
 MULTIPLIERS = "index.multipliers"
@@ -22,7 +22,7 @@ def is_format_1(learner: dict[str, Any]) -> bool:
 
 
 def fill(store: Store, old: dict[str, Any]) -> None:
-    """Stores every step of a format 1 store, each with an unknown history."""
+    """Stores every step of a format 1 store."""
     rows, states, pairs, made = old["observations"]["row"], old["states"], old["pairs"], old["transitions"]
     steps, episodes = old["steps"], list[int]()
     seen: dict[int, set[int]] = {}
@@ -54,7 +54,6 @@ def fill(store: Store, old: dict[str, Any]) -> None:
             last=steps["last"][i],
             sigma=steps["sigma"][i],
             fresh=after.key not in keys,
-            history=0,
             logged=False,
             weight=1.0,
             info=0.0,
@@ -75,8 +74,8 @@ class Index(TableIndex):
         super().__init__(keys, slots)
         self.register_buffer("multipliers", multipliers)
 
-    def find_known(self, rows: Tensor, keys: Sequence[int]) -> Tensor:
-        return self(rows)
+    def find_known(self, rows: Array, keys: Sequence[int]) -> Array:
+        return self(torch.as_tensor(rows, device=self.keys.device)).cpu().numpy()
 
     def hashes(self, bits: Tensor) -> Tensor:
         return ((bits ^ (bits >> 16)) * self.multipliers).sum(1)

@@ -1,5 +1,6 @@
 """Restores a learner from a checkpoint of any format. It is the one file here that knows the live network."""
 
+import re
 from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
@@ -58,9 +59,11 @@ def _inheriting(learner: Learner, planner: dict[str, Any]) -> dict[str, Any]:
     if not (old := planner["network"]):
         return planner
     model = learner.planner.network or learner.planner.learners.deep.new_model()
-    features, missing = model.features.inheriting(old["features"])
+    weights = {re.sub(r"^history\.", "cues.", name): tensor for name, tensor in old["features"].items()}
+    features, missing = model.features.inheriting(weights)
     network = model.state() | {"features": dict(features.state_dict())}
-    if missing:
+    # The memory starts without a say, so the other layers do not miss it.
+    if any(not name.startswith("trunk.memory.") for name in missing):
         updates = planner["counts"][0]
         return planner | {
             "network": network,

@@ -123,6 +123,7 @@ class Network3(_Frozen):
         blend: in format 2, the trunk's own share of each action's value.
     """
 
+    reads_new = True
     sketch: Any
     fourier: Any
     history: Any

@@ -194,18 +194,24 @@ class LsviQ(MarkovQ):
     def _constants(self) -> PaperConstants:
         return paper_constants(self.config, self.problem)
 
-    def _values_in(self, group: int, situations: Sequence[Situation]) -> Iterator[Array]:
+    def _values_in(self, group: int, situations: Sequence[Situation]) -> Iterable[Array]:
+        if not self.assumptions.exact and len(self.groups) == 1:
+            rows = [situation.state.row for situation in situations]
+            heads = [self.head_of(situation.level) for situation in situations]
+            return list(self.run(self._network_values, rows, heads))
         states, places = self._find(group, [situation.state for situation in situations])
-        by_head: dict[int, Array] = {}
-        for situation, place in zip(situations, places, strict=True):
-            level, head = situation.level, self.head_of(situation.level)
-            if self.assumptions.exact:
-                # The known states are many, so only one row is estimated.
-                yield self.estimate(states, level, slice(place, place + 1)).values.cpu().numpy()[0]
-                continue
-            if head not in by_head:
-                by_head[head] = self.estimate(states, level).values.cpu().numpy()
-            yield by_head[head][place]
+        # The known states are many, so only one row is estimated.
+        return [
+            self.estimate(states, situation.level, slice(place, place + 1)).values.cpu().numpy()[0]
+            for situation, place in zip(situations, places, strict=True)
+        ]
+
+    def _network_values(self, rows: Tensor, heads: Tensor) -> Tensor:
+        """`evaluate` for pooled data, where each row has a set of heads of its own."""
+        states = self.read(rows, 0)
+        assert states.terms is not None
+        gain, added = states.terms
+        return torch.addcmul(added, gain, self.heads(states.features, heads)[:, :VALUE_HEADS])
 
     def _find(self, group: int, states: Sequence[State]) -> tuple[StateFeatures, Sequence[int]]:
         """Features, and each state's row in them. An exact class has read its known states already."""

@@ -9,6 +9,7 @@ from voql_torch.agent.learner import Learner
 from voql_torch.agent.planner import Planner
 from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
+from voql_torch.deep.tape import pasts_before
 from voql_torch.features.neural import in_chunks
 from voql_torch.logs.records import Plane, PlanRecord, Status
 from voql_torch.shield import shielded
@@ -84,9 +85,9 @@ def _changed(planner: Planner, replay: Replay, rows: Array) -> float:
     assert planner.network is not None
     network, greedy, rows = planner.network, planner.q.greedy(), rows[:: 1 + len(rows) // _COMPARED_CHOICES]
     seen = network.tensor(replay.store.observations["row"][replay.observation[rows]])
-    histories = network.tensor(replay.histories(replay.before[rows])).float()
-    alone = network.q_values(seen, histories)
-    both = greedy.features.by_action(greedy.head(in_chunks(greedy.features, seen, histories), 0))
+    pasts = pasts_before(network.features, replay, rows)
+    alone = network.q_values(seen, pasts)
+    both = greedy.features.by_action(greedy.head(in_chunks(greedy.features, seen, pasts), 0))
     forbidden = torch.as_tensor(~replay.store.masks["allowed"][replay.mask[rows]], device=planner.device)
     first, second = (
         v.reshape(alone.shape).masked_fill(forbidden.view(alone.shape), -torch.inf) for v in (alone, both)

@@ -1,4 +1,4 @@
-"""The agent's memory within an episode. It is a fixed function of the past, so replay needs no unrolling."""
+"""Short codes that stand for an observation and for an action. Nothing in them is trained."""
 
 import math
 
@@ -11,24 +11,22 @@ from voql_torch.features.sketch import flatten, thumbnail_shape
 from voql_torch.spaces.layout import GRID_CODES
 
 
-class History(nn.Module):
-    """The last action, the last observation's cue, and a fading sum of the cues.
-
-    The sum moves only at an observation that is new to the episode, so dawdling does not erase it.
-    All zeros stand for an episode's start, or an unknown past. Where observations are only codes the first
-    counts in full, or the sum would not tell how an episode began once it has seen them all.
+class Cues(nn.Module):
+    """What the memory keeps of an observation, and a part of what novelty is measured on.
 
     Of a grid, the cue holds what was in view and not where. With more detail every episode has a past of its
     own, and the trunk learns the episodes by heart in place of the task.
+
+    Buffers:
+        actions: a code for each joint action, or for each entry of ψ(a).
     """
 
     mix: Tensor
     centre: Tensor
     scale: Tensor
     actions: Tensor
-    opening: Tensor
 
-    def __init__(self, inputs: Inputs, values: ActionValues, used: bool, generator: Generator) -> None:
+    def __init__(self, inputs: Inputs, values: ActionValues, generator: Generator) -> None:
         super().__init__()
         self.architecture = architecture = inputs.architecture
         self.planes, side = len(inputs.number_grids), architecture.thumbnail
@@ -50,10 +48,6 @@ class History(nn.Module):
         else:
             codes = torch.randn(actions, length, generator=generator) / length**0.5
         self.register_buffer("actions", codes)
-        few = not (inputs.layout.low or inputs.code_grids or inputs.image_shapes)
-        self.register_buffer("opening", torch.tensor(1.0 if few else architecture.cue_gain))
-        self.sizes = [self.actions.shape[1], width, width] if used else []
-        self.size = sum(self.sizes)
 
     def fit(self, sample: Parts) -> None:
         """Centres each number of the cue, and scales it to a range of 1."""
@@ -61,20 +55,7 @@ class History(nn.Module):
         reach = mixed.amax(0) - mixed.amin(0)
         self.centre, self.scale = mixed.mean(0), torch.where(reach > 1e-4, 1 / reach, 1.0)
 
-    def forward(self, history: Tensor, parts: Parts, actions: Tensor, new: Tensor) -> Tensor:
-        """The history after actions with these codes are taken at these observations, of which `new` are
-        new."""
-        if not self.size:
-            return history
-        architecture, cue, past = self.architecture, self.cue(parts), history[:, -self.sizes[-1] :]
-        gain = torch.where(history.any(1, keepdim=True), architecture.cue_gain, self.opening)
-        past = torch.where(new.unsqueeze(1), (gain * cue).add_(past, alpha=architecture.fading), past)
-        return torch.cat([actions, cue, past], 1).clamp_(
-            -architecture.memory_limit, architecture.memory_limit
-        )
-
-    def cue(self, parts: Parts) -> Tensor:
-        """What is remembered of each observation."""
+    def forward(self, parts: Parts) -> Tensor:
         return (self._mixed(parts) - self.centre) * self.scale
 
     def _mixed(self, parts: Parts) -> Tensor:

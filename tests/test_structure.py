@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "voql_torch"
 FOLDERS = sorted({path.parent for top in (PACKAGE, ROOT / "envs") for path in top.rglob("*.py")})
 LAYERS = (
-    "core bonus spaces data features interface deep lsvi agent legacy "
+    "core bonus nn spaces data features interface deep lsvi agent legacy "
     "wrappers environments export logs measures training runs plots cli"
 )
 """A folder may import only those before it. The modules at the top serve them all, and import none."""

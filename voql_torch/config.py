@@ -38,7 +38,7 @@ class Config:
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
     """The oracle that measures the width, which is how uncertain the values are."""
     bonus_scale: NonNegative = 0.35
-    """β_1: the size of the small bonus that the agent usually follows."""
+    """β_1: the size of the small bonus that an episode follows until it switches, in units of the noise."""
     replay_ratio: Positive = 16.0
     """Replayed samples for each step. Real actions and goals take four times as many, and a run's start
     more."""
@@ -48,7 +48,7 @@ class Config:
     # The rest are for research. The bonus.
 
     outer_bonus_scale: NonNegative = 1.0
-    """β_2: the size of the large bonus that it follows after the switch."""
+    """β_2: the size of the large bonus that an episode follows once it has switched."""
     ensemble_members: PositiveInt = 16
     """How many members the ensemble has."""
     ensemble_hidden: Count = 8
@@ -65,9 +65,9 @@ class Config:
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
     """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
     gap_weight: NonNegative | None = None
-    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.015 on the trunk, and 0 in a backward pass."""
+    """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.03 in the deep learner, and 0 in LSVI."""
     min_sigma: Positive = 0.005
-    """α in the same."""
+    """α, the lower bound on σ̄. The deep learner's is at least 0.015."""
     borrowed_samples: NonNegative = 3.0
     """An action's variance counts that of its state's noisiest action as this many more samples."""
 
@@ -107,7 +107,8 @@ class Config:
     repeat_penalty: NonNegative = 0.05
     """Subtracted for each useless repeat of an (observation, action) within an episode."""
     random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
-    """On the trunk, the chance at each decision of holding a random action for a random time."""
+    """In the deep learner, the least chance at each decision of repeating a random action for a random time.
+    It acts once an episode has switched, and on a task that is scored at its end."""
 
     # The network.
 

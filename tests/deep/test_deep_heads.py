@@ -9,8 +9,8 @@ from toy_tasks import Rule, record
 from voql_torch import VOQL, Config
 from voql_torch.deep import heads
 from voql_torch.deep.heads import HeadFit, conjugate_gradients
-from voql_torch.features.trunks import Output
 from voql_torch.measures.plans import plan_record
+from voql_torch.nn import Output
 
 
 def test_conjugate_gradients_reach_the_weighted_ridge_solution(monkeypatch):
@@ -71,14 +71,14 @@ def test_a_reward_that_is_not_yet_learnt_is_not_weighted_away_as_noise():
     agent = offline(sign, 200)
     features = agent.learner.planner.network.features
     hidden = features.trunk(features.inputs(agent.encode(np.float32([[-0.5], [0.5]]))), None)
-    alone = features.action_values(features.trunk.read(hidden)[:, Output.VALUE])[:, 0].detach()
+    alone = features.action_values(features.trunk.heads(hidden)[:, Output.VALUE])[:, 0].detach()
     np.testing.assert_allclose(alone, np.eye(2), atol=0.15)
 
 
 def test_the_heads_change_few_choices_of_a_trunk_that_is_right_and_the_band_follows_its_error():
     wrong, right = (offline(sign, updates, weights="constant") for updates in (0, 200))
     assert measures(right)["changed_choices"] < 0.05
-    assert right.learner.planner.q.error < wrong.learner.planner.q.error / 4
+    assert right.learner.planner.q.bonuses.error < wrong.learner.planner.q.bonuses.error / 4
 
 
 @pytest.mark.parametrize("trust", [0, 1])

@@ -15,7 +15,7 @@ from voql_torch.deep import update
 from voql_torch.deep.optimiser import ADAM, Optimiser
 from voql_torch.deep.update import lambda_returns
 from voql_torch.features.architecture import ARCHITECTURE
-from voql_torch.features.trunks import Output
+from voql_torch.nn import Output
 
 
 def test_lambda_returns_match_a_loop():
@@ -45,13 +45,13 @@ def targets_of(env, outputs, actions, mask, units):
     model, assumptions = replace(planner.network, units=units), replace(planner.assumptions, discount=0.5)
     data = replace(planner.data(), replay=Replay(agent.learner.store, 2), assumptions=assumptions)
     with torch.no_grad():
-        model.features.trunk.readout.zero_()
-        model.features.trunk.readout_bias.copy_(torch.tensor(outputs).flatten() / ARCHITECTURE.output_scale)
+        model.features.trunk.heads.weight.zero_()
+        model.features.trunk.heads.bias.copy_(torch.tensor(outputs).flatten() / ARCHITECTURE.output_scale)
     batch = update.sample(source_of(data), 1, np.random.default_rng(0))
     targets = update.build_targets(
-        model, batch, update.run_network(model, batch), data, trace=0.0, novelty=3.0
+        model, batch, update.run_network(model, batch), data, trace=0.0, novelty=3 / 30
     )
-    return targets[np.unique(batch.rows, return_index=True)[1]]
+    return targets.numpy()[np.unique(batch.rows, return_index=True)[1]]
 
 
 @pytest.mark.parametrize(("mask", "value", "novelty"), [([1, 1], 0.8, 0.6), ([1, 0], 0.2, 0.1)])
@@ -61,8 +61,7 @@ def test_masks_hold_in_the_trunks_targets(mask, value, novelty):
     targets = targets_of(toy_tasks.Sampler(), outputs, [0, 0], mask, ValueRange(1, 0, 1))
     assert targets[:, Output.VALUE].tolist() == pytest.approx([0.25 + 0.5 * value, 0.5])
     expected = (3 + 29 * novelty) / 30
-    assert targets[0, Output.NOVELTY] == pytest.approx(expected, rel=1e-4)
-    assert targets[:, Output.ERROR] == pytest.approx(abs(targets[:, Output.VALUE] - 0.2), abs=1e-6)
+    assert targets[0, Output.INTRINSIC] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(("mask", "value"), [([1] * 9, 0.5 + 0.3 / 4), ([1, 0] + [1] * 7, 0.5 - 0.3 / 4)])

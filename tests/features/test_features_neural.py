@@ -12,7 +12,7 @@ from voql_torch.deep.optimiser import Optimiser
 from voql_torch.deep.update import Examples, losses
 from voql_torch.features.inputs import Inputs
 from voql_torch.features.neural import NeuralFeatures
-from voql_torch.features.trunks import Output
+from voql_torch.nn import Output
 from voql_torch.spaces.components import Components
 from voql_torch.spaces.layout import GRID_CODES, Grid, Layout
 
@@ -154,7 +154,7 @@ def test_gradient_descent_lowers_the_loss():
     targets = 0.4 * (6 * rows[:, :1]).sin()
 
     def loss():
-        coefficients = features.trunk.read(features.trunk(features.inputs(rows), None))[:, Output.VALUE]
+        coefficients = features.trunk.heads(features.trunk(features.inputs(rows), None))[:, Output.VALUE]
         return (features.action_values(coefficients)[:, 0, :1] - targets).square().mean()
 
     before = loss()

@@ -238,7 +238,7 @@ def test_a_plan_on_part_of_the_steps_is_logged_at_the_runs_own_steps(data, tmp_p
     assert [step for step, _ in found["rollout/ep_return"]] == list(range(10, 201, 10))
     expected = {"trust": 1, "hold": config.hold, "buffer_steps": len(learner.store.steps)}
     expected["discount"] = config.discount or learner.planner.assumptions.discount
-    expected["shortfall"] = learner.planner.assumptions.novelty_weight
+    expected["shortfall"] = learner.steering.share
     assert {name: found[f"plan/{name}"][-1][1] for name in expected} == pytest.approx(expected)
 
     planned = learner.planner.steps_fitted + learner.tally.forgotten

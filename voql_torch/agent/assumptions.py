@@ -1,11 +1,11 @@
 """What is assumed of the task. Each is estimated afresh from the data at every update, and is logged."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from voql_torch.config import Config
-from voql_torch.data.goals import Hindsight
 from voql_torch.data.replay import Replay
 from voql_torch.data.returns import ValueRange, patient_discount, task_length
 from voql_torch.data.sameness import EXACT, Sameness
@@ -70,26 +70,8 @@ class OptimismMargin:
     """Before any positive return, when exploring must be worth its costs."""
 
 
-@dataclass(frozen=True)
-class Annealing:
-    """The intrinsic reward is normalised by its mean, so it does not decay. Its coefficient must."""
-
-    rewards: int = 500
-    """The coefficient is halved at this many stored rewards."""
-    moves: int = 2000
-    """Or, with hindsight goals, at this many moves of the achieved goal, since each brings a reward."""
-    reward_exponent: float = 2.0
-    """It falls with this power of either count."""
-    decisions: int = 40_000
-    """Beyond this many decisions it also falls,"""
-    decision_exponent: float = 2.0
-    """with this power of their number,"""
-    least: float = 0.15
-    """to this share."""
-
-
 ACTION_REPEAT, LOOK_AHEAD, ACTION_PRIOR = ActionRepeat(), LookAhead(), ActionPrior()
-OPTIMISM_MARGIN, ANNEALING = OptimismMargin(), Annealing()
+OPTIMISM_MARGIN = OptimismMargin()
 
 
 def is_table(problem: Problem, store: Store) -> bool:
@@ -134,7 +116,6 @@ def find_assumptions(
     replay: Replay,
     table: bool,
     episode: int,
-    hindsight: Hindsight | None = None,
 ) -> Assumptions:
     exact, repeat = table or problem.function_class == "linear", replay.action_repeat
     if exact:
@@ -146,10 +127,12 @@ def find_assumptions(
         discount = 1 - max(1 / length, replay.decay * repeat)
         shortness = (ACTION_PRIOR.length / length / repeat) ** ACTION_PRIOR.length_exponent
         action_scale = min(1, shortness / max(1, len(replay)) ** ACTION_PRIOR.data_exponent)
-    if config.discount is None:
-        discount = patient_discount(replay, discount, exact)
-    else:
+    if config.discount is not None:
         discount = config.discount**repeat
+    elif replay.scores is not None and not exact:
+        discount = 1.0  # No episode can dawdle, and a discount would prefer a quick end to a good one.
+    else:
+        discount = patient_discount(replay, discount, exact)
     depth = LOOK_AHEAD.most_levels
     if not exact and discount < 1:
         depth = min(depth, round(LOOK_AHEAD.time_constants / (1 - discount)))
@@ -158,22 +141,15 @@ def find_assumptions(
         table=table,
         exact=exact,
         action_repeat=repeat,
-        novelty_weight=_novelty_weight(replay, hindsight),
         pairs=int(replay.pairs.max(initial=-1)) + 1,
         action_scale=config.action_scale or action_scale,
         depth=min(-(-problem.horizon // repeat), config.depth or depth),
         discount=discount,
         decay=replay.decay,
         value_range=_value_range(config, replay, discount, exact),
+        episode_length=len(replay) / ended if (ended := int(replay.last.sum())) else math.inf,
+        scored=replay.scores is not None,
     )
-
-
-def _novelty_weight(replay: Replay, hindsight: Hindsight | None) -> float:
-    """At full weight novelty outbids a distant reward for good, and the agent never heads for that."""
-    rule = ANNEALING
-    by_data = np.clip((rule.decisions / max(1, len(replay))) ** rule.decision_exponent, rule.least, 1)
-    found = hindsight.moved.sum() / rule.moves if hindsight else len(replay.rewarded) / rule.rewards
-    return float(by_data / (1 + found**rule.reward_exponent))
 
 
 def _value_range(config: Config, replay: Replay, discount: float, exact: bool) -> ValueRange:

@@ -30,12 +30,18 @@ class Episode:
     progress: Progress = field(default_factory=Progress)
     """In a trial, the policy on trial and what it carries from step to step."""
     logged: bool = False
+    guided: bool = False
+    """Whether there are demonstrations to follow. It then does not try other actions by chance."""
     threshold: float = math.inf
     """u_t, or infinity if the episode may not switch."""
     switch_level: int | None = None
+    peak_gap: float = 0.0
+    """The widest gap f_2 − f_1 so far."""
     level: int = 0
     """How many steps it has taken."""
     total: float = 0.0
+    earlier_laps: float = 0.0
+    """The part of `total` from before the latest multiple of the horizon, if the episode has overrun that."""
     discounted: float = 0.0
     ended_at: int = 0
     """The run's step count at its latest step."""

@@ -25,11 +25,19 @@ class Randomness:
 
     epsilon: float = 0.2
     """With goals, or with a value for each component, each is drawn at random with this chance."""
+    perturbed: float = 0.15
+    """Otherwise, with this chance, an action is drawn from a softmax of the values. On a task that is scored
+    at its end every action is: no choice there can be undone, so only other episodes can try another."""
+    temperature: float = 1.0
+    """Of that softmax, as a multiple of the usual size of b_1. So it is drawn from those that may be best."""
     noise: float = 0.2 / 3
     """The standard deviation of the Gaussian noise on a real component, whose range is [−1, 1]."""
     duration_exponent: float = 2.0
     """In εz-greedy (arXiv 2006.01782), a random action lasts n decisions with a chance that falls as n to
-    this power. `Config.random_actions` is its ε."""
+    this power. `Config.random_actions` is its ε. It acts after a switch, and on a task scored at its end."""
+    fewest_per_episode: float = 1.0
+    """Where episodes are short, that ε is raised to give an episode this many random actions.
+    Otherwise a small reward that ends the episode at once would hide the actions that were never tried."""
 
 
 RANDOMNESS = Randomness()
@@ -79,9 +87,11 @@ class Explorer:
 
         episode.action_mask = mask
         optimistic, over_optimistic = float(best[Head.OPTIMISTIC]), float(best[Head.OVER_OPTIMISTIC])
+        episode.peak_gap = max(episode.peak_gap, over_optimistic - optimistic)
         if episode.switch_level is None and should_switch(optimistic, over_optimistic, episode.threshold):
             episode.switch_level = episode.level
-        if not q.values_untried_actions and self._epsilon_z(episode):
+        searching = episode.switch_level is not None or (q.assumptions.scored and not episode.guided)
+        if searching and not q.values_untried_actions and self._epsilon_z(q, episode):
             return
         head = Head.OPTIMISTIC if episode.switch_level is None else Head.OVER_OPTIMISTIC
         scores = values[head]
@@ -93,11 +103,14 @@ class Explorer:
             episode.action = self._action_by_component(episode, scores)
 
     def _joint_action(self, q: QFunction, episode: Episode, scores: Array) -> Code:
-        """Greedy, less the penalty for repeats, and ε-greedy with goals."""
+        """Greedy, less the penalty for repeats, with some randomness."""
         rng, key = episode.rng, episode.key
         if self._has_goals and rng.random() < RANDOMNESS.epsilon:
             return self._random(episode)
         scores = q.penalties.lowered(scores, key, episode.visits.get(key))
+        may_vary = q.tolerance > 0 and not (self._has_goals or episode.guided)
+        if may_vary and (q.assumptions.scored or rng.random() < RANDOMNESS.perturbed):
+            scores = scores + RANDOMNESS.temperature * q.tolerance * rng.gumbel(size=len(scores))
         (ties,) = np.nonzero(scores >= scores.max() - TIE)
         return int(ties[0] if len(ties) == 1 else ties[rng.integers(len(ties))])
 
@@ -120,7 +133,7 @@ class Explorer:
         real = np.cos(np.pi * rng.random(self.components.real))
         return np.append((rng.random(allowed.shape) + allowed).argmax(1), real).astype(np.float32)
 
-    def _epsilon_z(self, episode: Episode) -> bool:
+    def _epsilon_z(self, q: QFunction, episode: Episode) -> bool:
         """Now and then repeats a random action for a heavy-tailed time, or until it leads nowhere new.
 
         Returns whether it has set the action.
@@ -131,7 +144,8 @@ class Explorer:
             episode.random_repeats -= 1
             return True
         episode.random_repeats = 0
-        if rng.random() >= self.config.random_actions:
+        least = RANDOMNESS.fewest_per_episode / q.assumptions.episode_length
+        if not self.config.random_actions or rng.random() >= max(self.config.random_actions, least):
             return False
         episode.action = self._random(episode)
         episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), self._horizon) - 1

@@ -37,7 +37,12 @@ class Handover:
     surprises: float = 6.0
     """`Replay.surprises`: rewards that the observation and the action do not explain."""
     steps: int = 6000
-    """Stored steps."""
+    """Stored steps, over the root of the number of parallel copies, which repeat each other's work."""
+    scored_episodes: int = 8
+    """On a task that is scored at its end, the deep learner leads after this many episodes. Good and poor
+    episodes differ there in details that untrained features miss, yet both do well beside the worst."""
+    scores: int = 3
+    """That takes this many distinct scores. Two are only success and failure."""
     doing_well: float = 0.6
     """LSVI leads on while the deployed policy earns this share of the range of returns. The deep learner's
     policies must then win several matches in a row to take over."""
@@ -59,6 +64,8 @@ class Performance(NamedTuple):
     recent_return: float = -np.inf
     normalised_return: float = 0.0
     """The share of the range of returns that the deployed policy earns, or 0 once the rival keeps winning."""
+    switch_share: float = 1.0
+    """The share of the exploring episodes that should switch."""
 
 
 class Learners:
@@ -66,6 +73,7 @@ class Learners:
 
     Attributes:
         handed_over: whether the deep learner leads.
+        imitating: whether it is learning from demonstrations that the agent has yet to match.
     """
 
     def __init__(
@@ -81,6 +89,7 @@ class Learners:
         self.lsvi = LsviLearner(config, oracles, device)
         self.deep = DeepLearner(config, problem, trunk, oracles, seed, device)
         self.handed_over = self.network is not None and bool(fixed_choice(config, problem))
+        self.imitating = False
 
     @property
     def network(self) -> Model | None:
@@ -109,7 +118,7 @@ class Learners:
         """
         replay = data.replay
         if data.assumptions.exact or not len(replay):
-            self.handed_over = False
+            self.handed_over = self.imitating = False
             return self.lsvi.update(data, self._features(), previous)
 
         demonstrated = worth_following(replay, performance.recent_return, data.problem.horizon)
@@ -117,9 +126,10 @@ class Learners:
             ready = self.handed_over = fixed
         else:
             taught = bool(demonstrated.any()) and (gradient_steps is not None or not replay.logged.all())
-            must_lead = self.handed_over or hidden_state
+            must_lead = self.handed_over or hidden_state or is_optimisation(replay)
             ready = must_lead or taught or self.deep.correction is not None or deep_is_ready(replay)
             self.handed_over = must_lead or (ready and performance.normalised_return < HANDOVER.doing_well)
+        self.imitating = ready and bool(demonstrated.any())
         assignment = Assignment(
             acts=ready,
             leads=self.handed_over,
@@ -128,6 +138,7 @@ class Learners:
             and may_remember(self.config, data.problem)
             and (hidden_state or rewards_need_the_past(replay)),
             demonstrated=demonstrated if ready else np.zeros_like(demonstrated),
+            switch_share=performance.switch_share,
             hindsight=hindsight,
             gradient_steps=gradient_steps,
         )
@@ -163,17 +174,23 @@ class Learners:
     def forget(self) -> None:
         """For a store that has been emptied. The trunk keeps its weights, and leads on if it did."""
         self.lsvi.forget()
+        self.imitating = False
         if not self.handed_over:
             self.deep.forget()
 
     def state(self) -> dict[str, Any]:
-        return self.lsvi.state() | self.deep.state() | {"handed_over": self.handed_over}
+        return (
+            self.lsvi.state()
+            | self.deep.state()
+            | {"handed_over": self.handed_over, "imitating": self.imitating}
+        )
 
     def restore(self, state: dict[str, Any]) -> None:
         self.lsvi.restore(state)
         self.deep.restore(state)
         # Formats 2 and 3 have it among the assumptions.
         self.handed_over = state["assumptions"].get("from_trunk", state.get("handed_over"))
+        self.imitating = state["imitating"]
 
     def _features(self) -> nn.Module | None:
         return None if self.network is None else self.network.features
@@ -197,5 +214,12 @@ def fixed_choice(config: Config, problem: Problem) -> bool | None:
 
 def deep_is_ready(replay: Replay) -> bool:
     """Loops, surprising rewards and the amount of data itself all count against untrained features."""
-    loops, steps = len(replay) - replay.fresh.sum(), len(replay.order)
+    loops, steps = len(replay) - replay.fresh.sum(), len(replay.order) / replay.copies**0.5
     return bool(loops >= HANDOVER.loops or replay.surprises >= HANDOVER.surprises or steps >= HANDOVER.steps)
+
+
+def is_optimisation(replay: Replay) -> bool:
+    """Whether the task is to make a series of choices for one score, and there is data enough to begin."""
+    if replay.scores is None or len(replay.scores) < HANDOVER.scored_episodes:
+        return False
+    return bool(replay.level.any()) and len(np.unique(replay.scores)) >= HANDOVER.scores

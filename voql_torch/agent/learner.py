@@ -28,6 +28,7 @@ from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array, State, Store
 from voql_torch.errors import warn
 from voql_torch.interface.oracles import Oracles
+from voql_torch.nn.switch import SteeredThreshold
 from voql_torch.seeding import derive
 from voql_torch.shield import shielded
 from voql_torch.spaces.actions import Code
@@ -78,7 +79,7 @@ class Learner:
         oracles = Oracles(config, problem, oracle, seed)
         self.planner = Planner(config, problem, self.store, trunk, oracles, seed, device)
         self.explorer = Explorer(config, problem)
-        self.tally, self.deployment = Tally(), Deployment(self.planner)
+        self.tally, self.deployment, self.steering = Tally(), Deployment(self.planner), SteeredThreshold()
         self.estimators = Estimators(self.planner)
         self._replay_left_out = False
         self.busy = self.put_off = False
@@ -145,6 +146,8 @@ class Learner:
         lap = episode.level % self.problem.horizon == 0
         if ended and episode.entry is not None:
             self.deployment.report(episode.entry, episode.total, tally)
+        if (ended or lap) and not episode.trial:
+            self._steer(episode, outcome)
         # The switch aims at what is least known, so an exact class has news after it.
         news = (ended or lap) and episode.switch_level is not None and self.planner.assumptions.exact
         self._update_if_due(
@@ -153,6 +156,7 @@ class Learner:
         if lap and not ended:
             # A task that never ends begins afresh at each horizon, or a switch would last for good.
             episode.switch_level, episode.visits = None, {}
+            episode.peak_gap, episode.earlier_laps = 0.0, episode.total
             self._allow_switch(episode)
 
     def rest(self) -> None:
@@ -202,6 +206,7 @@ class Learner:
             "deployment": self.deployment.state(),
             "tally": asdict(self.tally),
             "put_off": self.put_off,
+            "steering": asdict(self.steering),
             "estimator": self.estimators.state(),
             "replay_left_out": self._replay_left_out,
         }
@@ -222,6 +227,7 @@ class Learner:
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
         """`rebuild` makes a policy from its state."""
         self.tally, self.put_off = Tally(**state["tally"]), state.get("put_off", False)
+        self.steering = SteeredThreshold(**state["steering"])
         self.store.restore(state["store"])
         self.planner.restore(state["planner"])
         self.deployment.restore(state["deployment"], rebuild)
@@ -235,6 +241,7 @@ class Learner:
         self.planner.forget()
         self.put_off = False
         self.tally = Tally(tally.episodes, tally.steps, tally.switches, first_episode=tally.episodes)
+        self.steering = SteeredThreshold()
         self.deployment.forget(policy)
 
     def _catch_up(self) -> None:
@@ -264,10 +271,29 @@ class Learner:
 
     def _allow_switch(self, episode: Episode) -> None:
         tally = self.tally
-        episode.threshold = math.inf
+        episode.threshold, episode.guided = math.inf, self.planner.learners.imitating
+        if episode.guided:
+            self.steering.failures = [False]  # The demonstrations give something to learn from.
         if not episode.trial and self._may_switch():
             count = tally.episodes - tally.first_episode + episode.level // self.problem.horizon
-            episode.threshold = self.planner.q.threshold(count)
+            episode.threshold = self.planner.q.threshold(count, self.steering.value)
+
+    def _steer(self, episode: Episode, outcome: Outcome) -> None:
+        """Takes an exploring episode that has ended, or one lap of it."""
+        self.tally.add_exploring(episode.switch_level is not None)
+        self.steering.note(not episode.guided and self._found_nothing(episode, outcome))
+        if self.planner.learners.handed_over:
+            self.steering.steer(episode.peak_gap)
+
+    def _found_nothing(self, episode: Episode, outcome: Outcome) -> bool:
+        """Whether it tied for the lowest return so far, or ran out of time with nothing gained.
+
+        The second covers a task whose only rewards so far are costs. With goals, a success may gain nothing.
+        """
+        total = episode.total - episode.earlier_laps
+        if outcome.ended and episode.total <= self.tally.lowest_return:
+            return True
+        return total <= 0 and not (outcome.terminated or self.problem.layout.desired_goal)
 
     def _may_switch(self) -> bool:
         budget, episodes = self.config.switch_budget, self.tally.episodes
@@ -307,9 +333,10 @@ class Learner:
             planner.keep(*steps_to_keep(self.store, self.capacity, shown, rng, planner.sameness))
             tally.forgotten += size - len(self.store.steps)
         earned = self.deployment.normalised_return(tally)
-        planner.update(
-            Performance(episode - tally.first_episode, tally.recent_return, earned), gradient_steps
+        performance = Performance(
+            episode - tally.first_episode, tally.recent_return, earned, self.steering.share
         )
+        planner.update(performance, gradient_steps)
         if old.assumptions.table and not planner.assumptions.table and old.assumptions.pairs:
             self.deployment.crown(replace(self.deployment.candidate(old), update=planner.plans - 1))
 

@@ -187,7 +187,7 @@ class Planner:
             sameness = learn_sameness(Replay(store, size), problem.layout, sameness, rng)
         replay = self._replay(size, find_action_repeat(config, problem, store, exact, sameness), sameness)
         hindsight = Hindsight(replay, problem.layout, self.goal_reward) if self.goal_reward else None
-        assumptions = find_assumptions(config, problem, replay, table, performance.episode, hindsight)
+        assumptions = find_assumptions(config, problem, replay, table, performance.episode)
 
         data = Data(problem, replay, assumptions, counts.new_steps, self.seed, counts.updates)
         learners = self.learners.copy()
@@ -209,7 +209,7 @@ class Planner:
     def forget(self) -> None:
         """For a store that has been emptied."""
         self.learners.forget()
-        assumptions = replace(self.assumptions, episode=1, novelty_weight=1.0)
+        assumptions = replace(self.assumptions, episode=1)
         self._last = _Update(_Counts(self.plans), assumptions, self.learners, self.sameness)
 
     def lengthen(self, problem: Problem) -> None:
@@ -245,8 +245,11 @@ class Planner:
         return self._last.result
 
     def _replay(self, size: int, action_repeat: int, sameness: Sameness = EXACT) -> Replay:
-        remove_deadline = self.config.remove_deadline and self.problem.pooled
-        return Replay(self.store, size, action_repeat, remove_deadline, sameness)
+        config, problem = self.config, self.problem
+        remove_deadline = config.remove_deadline and problem.pooled
+        # A range of returns that is given, and the reward for another goal, are in the environment's units.
+        find_scores = config.return_range is None and not problem.layout.desired_goal
+        return Replay(self.store, size, action_repeat, remove_deadline, sameness, find_scores)
 
     def _penalised(self, q: QFunction, replay: Replay) -> QFunction:
         return replace(q, penalties=Penalties.find(replay, self.config.repeat_penalty))

@@ -7,6 +7,8 @@ import numpy as np
 
 RECENT_EXPONENT = 0.5
 """After t episodes, the last t to this power count as recent."""
+RECENT_SWITCHES = 40
+"""The share of switches is that among this many latest exploring episodes."""
 
 
 @dataclass
@@ -23,6 +25,8 @@ class Tally:
     highest_return: float = -math.inf
     recent_returns: list[float] = field(default_factory=list)
     """Of the recent trials or, without trials, episodes."""
+    recent_switches: list[bool] = field(default_factory=list)
+    """Whether each of the latest exploring episodes switched."""
 
     @property
     def spread(self) -> float:
@@ -32,6 +36,13 @@ class Tally:
     @property
     def recent_return(self) -> float:
         return float(np.mean(self.recent_returns)) if self.recent_returns else -math.inf
+
+    @property
+    def switch_share(self) -> float:
+        return float(np.mean(self.recent_switches)) if self.recent_switches else 0.0
+
+    def add_exploring(self, switched: bool) -> None:
+        self.recent_switches = [*self.recent_switches, switched][-RECENT_SWITCHES:]
 
     def add(self, total: float, judged: bool) -> None:
         """Takes an episode's return. `judged` says that it shows how well the agent does."""

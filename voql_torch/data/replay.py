@@ -60,7 +60,8 @@ class Replay:
         state, next_state: for `observation` and `next_observation`, the store's first one of the same state.
         raw_reward: the reward as the environment gave it.
         decay: the share of their first value that positive rewards lose with each level.
-        reward: the reward with that decay undone.
+        scores: if the task is scored only at its end, the episodes' scores.
+        reward: the reward with that decay undone, or with the lowest score taken off each score.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Replay:
         action_repeat: int = 1,
         remove_deadline: bool = False,
         sameness: Sameness = EXACT,
+        find_scores: bool = False,
     ) -> None:
         self.store, self.action_repeat, steps = store, action_repeat, store.steps
         self.order = order = np.argsort(steps["episode"][:size], kind="stable")
@@ -106,8 +108,23 @@ class Replay:
         self.goes_on = np.zeros(len(first), bool)
         self.goes_on[:-1] = self.before[1:] == self.step[:-1]
 
+        self.scores = self._scores() if find_scores else None
+        if self.scores is not None:
+            self.reward = np.where(self.terminated, self.raw_reward - self.baseline, 0)
+
     def __len__(self) -> int:
         return len(self.step)
+
+    @property
+    def baseline(self) -> float:
+        """What is taken off each score, so that it makes no difference where the scale of scores begins."""
+        return 0.0 if self.scores is None else float(self.scores.min())
+
+    @cached_property
+    def copies(self) -> float:
+        """How many episodes were played at a time: the usual number of steps between two of one episode."""
+        own = (self.before >= 0) & ~self.logged
+        return float(np.median(self.order[self.start[own]] - self.before[own])) if own.any() else 1.0
 
     @cached_property
     def run(self) -> Array:
@@ -205,6 +222,21 @@ class Replay:
         rows, weights = self.sequences(most // SAMPLING.sequence_length, recent, self.priorities(), rng)
         chosen, places = np.unique(rows.ravel(), return_inverse=True)
         return chosen, np.bincount(places, weights.ravel())
+
+    def _scores(self) -> Array | None:
+        """The final rewards, if those vary, no other step has a reward, and no episode can help ending.
+
+        Every episode must have terminated, and none may have seen an observation twice. Demonstrations
+        alone cannot show that, since they would avoid it.
+        """
+        ended, scores = self.terminated, self.raw_reward[self.terminated]
+        own = self.raw_reward[ended & ~self.logged]
+        if self.decay or not (len(own) and np.ptp(own)) or (self.last & ~ended).any():
+            return None
+        if self.raw_reward[~ended].any():
+            return None
+        visits = self.run * len(self.store.observations) + self.observation
+        return scores if len(np.unique(visits)) == len(self) else None
 
     @cached_property
     def _arrival(self) -> Array:

@@ -1,5 +1,6 @@
 """What the returns so far say of the task: the range of values, its length, and how far to look ahead."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,10 +77,19 @@ class ValueRange:
     """The reward of a step that counts as 0."""
     ahead: float = 1.0
     """What a reward of 1 at every step is worth."""
+    baseline: float = 0.0
+    """What was taken off the episode's score. See `Replay.baseline`."""
+    most: float = math.inf
+    """The highest value that the rewards so far allow, if `cap` is an optimistic guess."""
+
+    @property
+    def idle(self) -> float:
+        """What the usual reward at every step is worth."""
+        return self.usual * self.ahead
 
     @property
     def offset(self) -> float:
-        return self.usual * self.ahead
+        return self.idle + self.baseline
 
     @staticmethod
     def given(low: float, high: float) -> "ValueRange":
@@ -105,7 +115,10 @@ class ValueRange:
             best = to_go[0] if len(to_go) else 0.0
         margin = optimism if high > 0 else unrewarded_optimism
         cap = max(high, best + margin * span)
-        return ValueRange(span, float(low) / span, float(cap) / span)
+        ended, rates = replay.terminated, replay.reward / replay.length
+        most = rates[~ended].max(initial=0) * _ahead(replay, discount) + replay.reward[ended].max(initial=0)
+        floor, cap, most = (float(value) / span for value in (low, cap, most))
+        return ValueRange(span, floor, cap, baseline=replay.baseline, most=most)
 
     @staticmethod
     def bootstrapped(
@@ -121,8 +134,7 @@ class ValueRange:
             ends_above: one of those that is higher than this ends its episode, and so comes only once.
         """
         rates, ended = replay.reward / replay.length, replay.terminated
-        farthest = VALUE_BOUNDS.most_episodes_ahead * (int(replay.level.max(initial=0)) + 1)
-        ahead = replay.action_repeat / max(1 - discount, 1 / farthest)
+        ahead = _ahead(replay, discount)
         usual = float(np.median(rates)) if len(rates) and not ended.any() else 0.0
         to_go = returns_to_go(replay.reward - usual * replay.length, carried(replay, discount))
         span = to_go.max(initial=0.0) - to_go.min(initial=0.0)
@@ -133,8 +145,15 @@ class ValueRange:
         final = np.concatenate([replay.reward[ended], imagined[imagined > ends_above], [0]])
         low, high = going.min(initial=0) * ahead + final.min(), going.max(initial=0) * ahead + final.max()
         return ValueRange(
-            float(span), float(low / (span or 1)), float(high / (span or 1)), usual, float(ahead)
+            float(span), float(low / (span or 1)), float(high / (span or 1)), usual, ahead, replay.baseline
         )
+
+
+def _ahead(replay: Replay, discount: float) -> float:
+    """What a reward of 1 at every step is worth. An episode that ends with a score cannot go on for ever."""
+    longest = int(replay.level.max(initial=0)) + 1
+    farthest = longest if replay.scores is not None else VALUE_BOUNDS.most_episodes_ahead * longest
+    return replay.action_repeat / max(1 - discount, 1 / farthest)
 
 
 def task_length(replay: Replay) -> float:

@@ -37,7 +37,7 @@ class Correction(NamedTuple):
 
     weight: Tensor
     """(3, K, d + 1), to add to the trunk's readout: for the value with the weights 1/σ̄², for the value
-    without, and for its error."""
+    without, and for its deviation."""
     error: float
     """How far the values may be from the true ones."""
     value_at_truncation: float
@@ -72,7 +72,7 @@ class Residuals(NamedTuple):
     value: Array
     """The Q-value's target, less its estimate."""
     moment: Array
-    """The same for its error."""
+    """The same for its deviation."""
     weight: Array
     """The importance weight."""
     sigma: Array

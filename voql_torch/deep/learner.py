@@ -49,14 +49,17 @@ class DeepLearner:
 
     def update(self, data: Data, assignment: Assignment) -> tuple[DeepQ, Metrics]:
         model = self.model or self.new_model()
-        self.model, self.correction, training = update(model, data, assignment, self.config, self.oracles)
+        error = 0.0 if self.correction is None else self.correction.error
+        self.model, self.correction, training = update(
+            model, error, data, assignment, self.config, self.oracles
+        )
         q, metrics = self.q_function(data.assumptions)
         return q, metrics | training
 
     def q_function(self, assumptions: Assumptions) -> tuple[DeepQ, Metrics]:
         """That of the last update, as is needed after loading."""
         assert self.model is not None
-        correction = self.correction or Correction.none(self.model.features.trunk.readout_matrix())
+        correction = self.correction or Correction.none(self.model.heads.matrix())
         weighted, unweighted, moment = correction.losses
         losses = torch.stack([weighted, unweighted, unweighted, weighted, moment])
         return DeepQ.of(self.model, correction, assumptions, self.config), head_losses(losses)

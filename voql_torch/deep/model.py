@@ -18,7 +18,8 @@ from voql_torch.deep.optimiser import Optimiser
 from voql_torch.deep.tape import Pasts, Tape, stored_cues
 from voql_torch.features.architecture import ARCHITECTURE, Architecture
 from voql_torch.features.neural import NeuralFeatures, in_chunks
-from voql_torch.features.trunks import Output, PictureStage
+from voql_torch.features.trunks import PictureStage
+from voql_torch.nn.heads import Output, VOQLHeads
 from voql_torch.seeding import derive, seeded_torch
 from voql_torch.spaces.problem import Problem
 
@@ -64,12 +65,17 @@ class Model:
             features = NeuralFeatures(
                 problem.layout, problem.components, *sizes, own, generator, architecture
             )
-        features.to(device)
+        heads = features.to(device).trunk.heads
+        heads.bonus_scale, heads.outer_bonus_scale = config.bonus_scale, config.outer_bonus_scale
         return Model(features, Optimiser(features), ValueRange(0.0, 0.0, 0.0))
 
     @property
     def device(self) -> torch.device:
         return self.features.trunk.bias.device
+
+    @property
+    def heads(self) -> VOQLHeads:
+        return self.features.trunk.heads
 
     def tensor(self, array: Array) -> Tensor:
         return torch.as_tensor(array, device=self.device)
@@ -95,7 +101,7 @@ class Model:
     def q_values(self, rows: Tensor, pasts: Pasts | None) -> Tensor:
         """The trunk's own, without the heads: (n, P, M)."""
         hidden = in_chunks(self.features.view(whole=True), rows, pasts)[:, :-1]
-        return self.features.action_values(self.features.trunk.read(hidden)[:, Output.VALUE])
+        return self.features.action_values(self.features.trunk.heads(hidden)[:, Output.VALUE])
 
     def prepared(
         self, replay: Replay, unseen: int, units: ValueRange, shared: bool, bandwidth: float
@@ -128,9 +134,15 @@ class Model:
             if shared:
                 features.fourier.fit(features.sketch(parts), bandwidth)
         old = self.units
-        if units.span:
-            shift = (old.usual - units.usual) * units.ahead / units.span if self.scaled else 0.0
-            features.trunk.rescale(min(old.span / units.span, SCALING.most_growth), shift)
+        if abs(old.baseline - units.baseline) > units.span > 0:
+            # The scores lie far from 0, and values that were learnt on that scale are only noise on theirs.
+            features.trunk.heads.rescale(0.0)
+        elif units.span:
+            moved = (old.usual - units.usual) * units.ahead + old.baseline - units.baseline
+            shift = moved / units.span if self.scaled else 0.0
+            shifts = self.heads.bias.new_zeros(self.heads.actions)
+            shifts[0] = shift  # The first coefficient is V, which all actions share.
+            features.trunk.heads.rescale(min(old.span / units.span, SCALING.most_growth), shifts)
         elif old.span:
             units = old  # The data was forgotten, and has not yet shown a reward.
         return Model(features, Optimiser(features, self.optimiser.state()), units, scaled)

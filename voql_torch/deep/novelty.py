@@ -10,8 +10,9 @@ from voql_torch.data.replay import Replay
 from voql_torch.data.store import Array
 from voql_torch.features.inputs import chunk_rows
 from voql_torch.features.neural import NeuralFeatures, in_chunks
-from voql_torch.features.trunks import Output
 from voql_torch.interface.oracles import Oracles, ask
+from voql_torch.nn.heads import Output
+from voql_torch.nn.loss import INTRINSIC
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,11 @@ NOVELTY_FIT = NoveltyFit()
 
 
 class Novelty:
-    """The intrinsic reward. It is measured with the trunk as it is now, and does not follow its training."""
+    """The intrinsic reward. It is measured with the trunk as it is now, and does not follow its training.
+
+    Attributes:
+        mean_width: over all the data, so it falls as that grows.
+    """
 
     def __init__(
         self, features: NeuralFeatures, replay: Replay, oracles: Oracles, rng: np.random.Generator
@@ -40,18 +45,20 @@ class Novelty:
         targets = weights = torch.as_tensor(counts, dtype=torch.float64, device=found.device)
         if oracles.take_targets:
             last_layer = in_chunks(features.view(whole=True), self._rows(distinct), None)
-            targets = last_layer @ features.trunk.readout_matrix()[Output.VALUE, 0]
+            targets = last_layer @ features.trunk.heads.matrix()[Output.VALUE, 0]
         self._oracle = oracles.get("novelty")
         oracles.fit(self._oracle, found, weights, NOVELTY_FIT.ridge, targets)
         self._known = np.full(len(self.rows), np.nan, np.float32)
         self._known[distinct] = ask(self._oracle, found).cpu().numpy()
-        self._mean = max(float(self._known[seen].mean()), 1e-12)
+        self._mean = float(self._known[seen].mean())
+        # A width falls as the root of the amount of data, of which the oracle may have seen only a sample.
+        self.mean_width = self._mean * (len(seen) / len(replay)) ** 0.5
 
     def __call__(self, observations: Array) -> Array:
-        """Of the states that these observations of the store stand for, as in `Replay.next_state`."""
+        """The reward for reaching each of these states, numbered as in `Replay.next_state`."""
         if len(new := np.unique(observations[np.isnan(self._known[observations])])):
             self._known[new] = ask(self._oracle, self._features(new)).cpu().numpy()
-        return (self._known[observations] / self._mean) ** 2
+        return INTRINSIC.reward(torch.from_numpy(self._known[observations]), self._mean).numpy()
 
     def _rows(self, observations: Array) -> Tensor:
         return torch.as_tensor(

@@ -19,22 +19,13 @@ from voql_torch.deep.model import Model
 from voql_torch.deep.tape import pasts_before
 from voql_torch.deep.variance import deep_sigma
 from voql_torch.features.neural import NeuralFeatures, in_chunks
-from voql_torch.features.trunks import Output
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.interface.q_function import Diagnostics, QFunction, Situation
+from voql_torch.nn.bonuses import Bonuses
+from voql_torch.nn.heads import Output
 
-
-@dataclass(frozen=True)
-class Bonuses:
-    optimistic: float = 0.05
-    """b_1 is the intrinsic value times this, times β_1, times the novelty weight."""
-    outer: float = 0.5
-    """b_2 is the same with this and β_2, plus the measured error."""
-    threshold: float = 0.02
-    """u_t is this plus the measured error."""
-
-
-BONUSES = Bonuses()
+LEAST_THRESHOLD = 1e-4
+"""u_t is at least this, so that `Config.switch_threshold` always has something to multiply."""
 LOGGED_DECISIONS = 4096
 """The logs' statistics are those of a sample of at most this many decisions."""
 
@@ -45,26 +36,20 @@ class DeepQ(QFunction):
 
     features: NeuralFeatures
     config: Config
-    optimistic_scale: float
-    outer_scale: float
-    """The intrinsic value's coefficients in b_1 and b_2."""
-    error: float
-    """How far the values may be from the true ones."""
+    bonuses: Bonuses
     value_at_truncation: float
     """How much of a first state's value lies beyond the time limit, in the environment's units."""
 
     @staticmethod
     def of(model: Model, correction: Correction, assumptions: Assumptions, config: Config) -> "DeepQ":
         """Each head is the trunk's readout plus its correction. The outer two also add the measured error."""
-        value, intrinsic, error = readout = model.features.trunk.readout_matrix()
+        value, intrinsic, deviation = readout = model.heads.matrix()
         weighted, unweighted, moment = correction.weight.to(readout.device)
-        optimistic_scale = BONUSES.optimistic * config.bonus_scale * assumptions.novelty_weight
-        outer_scale = BONUSES.outer * config.outer_bonus_scale * assumptions.novelty_weight
-        b1, b2 = optimistic_scale * intrinsic, outer_scale * intrinsic
-        b2[0, -1] += correction.error  # The weight of V on the constant feature.
-
-        greedy, middle = value + weighted, value + unweighted
-        heads = torch.stack([greedy + b1, middle + b1 + b2, middle - b2, greedy, error + moment])
+        one = torch.zeros_like(value)
+        one[0, -1] = 1  # The weight of V on the constant feature.
+        bonuses = model.heads.bonuses(correction.error)
+        values = bonuses.values(value + weighted, value + unweighted, intrinsic, one)
+        heads = torch.stack([*values, deviation + moment])
         units = replace(model.units, span=model.units.span or 1.0)
         bounds = Bounds(
             prior=readout.new_zeros(VALUE_HEADS),
@@ -78,9 +63,7 @@ class DeepQ(QFunction):
             units=units,
             bounds=bounds,
             config=config,
-            optimistic_scale=optimistic_scale,
-            outer_scale=outer_scale,
-            error=correction.error,
+            bonuses=bonuses,
             value_at_truncation=correction.value_at_truncation,
         )
 
@@ -101,8 +84,12 @@ class DeepQ(QFunction):
     def _acting_values(self, rows: Tensor, carry: Tensor) -> Tensor:
         return self.evaluate(rows, 0, carry)
 
-    def threshold(self, episode: int) -> float:
-        return self.config.switch_threshold * (BONUSES.threshold + self.error)
+    @property
+    def tolerance(self) -> float:
+        return self.bonuses.optimistic
+
+    def threshold(self, episode: int, steered: float = 0.0) -> float:
+        return self.config.switch_threshold * max(steered, LEAST_THRESHOLD)
 
     def start_returns(self, values: Array) -> Array:
         return super().start_returns(values) - self.value_at_truncation
@@ -115,8 +102,8 @@ class DeepQ(QFunction):
         seen = torch.as_tensor(replay.store.observations["row"][replay.observation[rows]], device=device)
         hidden = in_chunks(features, seen, pasts_before(features, replay, rows))[:, :-1]
         basis = features.action_values.basis(torch.as_tensor(replay.action[rows], device=device))
-        estimates = (features.trunk.read(hidden) * basis[:, None]).sum(2).cpu().numpy()
-        intrinsic = estimates[:, Output.NOVELTY].clip(0).astype(float)
+        estimates = (features.trunk.heads(hidden) * basis[:, None]).sum(2)
+        intrinsic = estimates[:, Output.INTRINSIC].clamp(min=0).double().cpu().numpy()
 
         def eluder(pairs: Array, sigmas: Array) -> Array:
             dense = normalize(hidden[pairs, : features.outputs], dim=1)
@@ -125,8 +112,8 @@ class DeepQ(QFunction):
         return Diagnostics(
             rows=rows,
             pairs=np.arange(len(rows)),
-            sigma=deep_sigma(self.config, replay, estimates).astype(float),
-            optimistic_bonus=self.optimistic_scale * intrinsic,
-            outer_bonus=self.outer_scale * intrinsic,
+            sigma=deep_sigma(self.config, replay, estimates, self.bonuses).double().cpu().numpy(),
+            optimistic_bonus=self.bonuses.optimistic * intrinsic,
+            outer_bonus=self.bonuses.outer * intrinsic,
             eluder=eluder,
         )

@@ -1,11 +1,12 @@
 """One update of the deep learner, from top to bottom.
 
 It is DQN with λ-returns in place of a target network. The trunk has three outputs for each action: the
-Q-value, the intrinsic value, and the Q-value's error. Each round of gradient steps goes
+Q-value, the intrinsic value, and the deviation of the TD error. Each round of gradient steps goes
 
-    sample → relabel → run_network → build_targets → loss_weights → losses → optimiser step
+    sample → relabel → run_network → build_targets → weigh → losses → optimiser step
 
-and after the last round, linear heads are fitted to what the trunk still gets wrong.
+and after the last round, the heads are corrected by least squares for what the trunk still gets wrong. The
+formulas that a training loop of one's own needs too are in `voql_torch.nn`.
 """
 
 from contextlib import nullcontext
@@ -28,10 +29,13 @@ from voql_torch.deep.novelty import Novelty
 from voql_torch.deep.tape import Pasts, Tape
 from voql_torch.deep.variance import deep_sigma
 from voql_torch.features.inputs import Parts, chunk_rows
-from voql_torch.features.trunks import Output
 from voql_torch.interface.data import Data
 from voql_torch.interface.oracles import Oracles
 from voql_torch.interface.q_function import Metrics
+from voql_torch.nn.bonuses import Bonuses
+from voql_torch.nn.heads import Output
+from voql_torch.nn.loss import INTRINSIC, next_values
+from voql_torch.nn.weighting import Regression, loss_weights, weighted_losses, with_deviation_target
 from voql_torch.seeding import seeded_torch
 from voql_torch.spaces.problem import Problem
 
@@ -74,11 +78,16 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class IntrinsicValue:
-    discount: float = 1 - 1 / 30
-    """Its own, whatever the reward's."""
-    policy_weight: float = 0.05
-    """It is the value of the policy that is greedy on the Q-value plus this times the intrinsic value."""
+class AdvantageLearning:
+    """Where one score ends the episode, nothing is discounted, and one choice changes the score but little.
+
+    So a poor action's target is lowered further (arXiv 1512.04860). That leaves the best actions the best.
+    """
+
+    share: float = 0.5
+    """Of how far the action's value lies below the best one's,"""
+    largest_gap: float = 0.2
+    """up to this far."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +104,6 @@ class Imitation:
 
 @dataclass(frozen=True)
 class Regularisation:
-    least_value_error: float = 0.015
-    """In balancing the Q-value's loss against the intrinsic value's, its error counts as at least this."""
     detail_decay: float = 10.0
     """Extra weight decay on the weights that read a picture's details, if no observation recurs. They would
     learn the few rewarded episodes by heart, where the keypoints generalise."""
@@ -106,7 +113,14 @@ class Regularisation:
     """Beyond this many decisions it falls in proportion."""
 
 
-SCHEDULE, INTRINSIC, IMITATION, REGULARISATION = Schedule(), IntrinsicValue(), Imitation(), Regularisation()
+SCHEDULE, ADVANTAGE, IMITATION, REGULARISATION = (
+    Schedule(),
+    AdvantageLearning(),
+    Imitation(),
+    Regularisation(),
+)
+FULL_BONUS = 0.5
+"""The intrinsic value's loss has its full weight while b_2 is at least this times that value."""
 
 
 @dataclass(frozen=True)
@@ -123,15 +137,17 @@ class Assignment:
     """Whether the trunk should switch its memory on. It then stays on."""
     demonstrated: Array
     """Flags the replay's rows that belong to good demonstrations."""
+    switch_share: float = 1.0
+    """The share of the episodes that should switch, and so will act on the intrinsic value."""
     hindsight: Hindsight | None = None
     gradient_steps: int | None = None
     """Replaces the number that the new data is due."""
 
 
 def update(
-    model: Model, data: Data, assignment: Assignment, config: Config, oracles: Oracles
+    model: Model, error: float, data: Data, assignment: Assignment, config: Config, oracles: Oracles
 ) -> tuple[Model, Correction | None, Metrics]:
-    """Trains a copy of the model, and fits the heads on it."""
+    """Trains a copy of the model, and fits the heads on it. `error` is the last `Correction`'s."""
     replay, store = data.replay, data.replay.store
     unseen = len(store.steps) if assignment.first else data.new_steps
     model = model.prepared(
@@ -142,15 +158,24 @@ def update(
         model, tape = model.remembering(replay)
     source, metrics = Source(data, assignment, tape), {}
 
-    if steps := gradient_steps(config, data.problem, len(replay), unseen, assignment):
-        # Only a user's layers, such as dropout, draw from torch's global generator.
-        own_layers = not model.features.inputs.compact
-        with seeded_torch(model.device, data.seed, "trunk", data.update) if own_layers else nullcontext():
-            rng = data.rng("trunk")
-            novelty = Novelty(model.features, replay, oracles, rng)
-            metrics["trunk"] = train(model, source, novelty, config, steps, rng)
+    steps = gradient_steps(config, data.problem, len(replay), unseen, assignment)
+    if not (steps or assignment.acts):
+        return model, None, metrics
 
-    correction = fit_heads(model, source, config, data.rng("heads")) if assignment.acts else None
+    # Only a user's layers, such as dropout, draw from torch's global generator.
+    own_layers = not model.features.inputs.compact
+    with seeded_torch(model.device, data.seed, "trunk", data.update) if own_layers else nullcontext():
+        rng = data.rng("trunk")
+        novelty = Novelty(model.features, replay, oracles, rng)
+        model.heads.width.fill_(novelty.mean_width)
+        bonuses = model.heads.bonuses(error)
+        if steps:
+            metrics["trunk"] = train(model, source, novelty, bonuses, config, steps, rng)
+    if not assignment.acts:
+        return model, None, metrics
+    correction = fit_heads(model, source, bonuses, config, data.rng("heads"))
+    _, unweighted_loss, _ = correction.losses
+    model.heads.noise.copy_(unweighted_loss.sqrt())
     return model, correction, metrics
 
 
@@ -176,7 +201,13 @@ def gradient_steps(
 
 
 def train(
-    model: Model, source: "Source", novelty: Novelty, config: Config, steps: int, rng: np.random.Generator
+    model: Model,
+    source: "Source",
+    novelty: Novelty,
+    bonuses: Bonuses,
+    config: Config,
+    steps: int,
+    rng: np.random.Generator,
 ) -> float:
     """Takes this many gradient steps in place, and returns the last loss.
 
@@ -191,8 +222,8 @@ def train(
         batch = relabel(batch, source, rng)
         outputs = run_network(model, batch)
         targets = build_targets(model, batch, outputs, data, config.trace, novelty(batch.next_state))
-        weights = loss_weights(batch, outputs.estimates, targets, data, config)
-        examples = Examples.of(model, batch, outputs, targets, weights)
+        regression = weigh(model, batch, outputs.estimates, targets, bonuses, source, config)
+        examples = Examples.of(model, batch, outputs, regression)
 
         rate = config.learning_rate * effort.learning_rate * (1 - done / steps) ** SCHEDULE.annealing_exponent
         with model.training():
@@ -336,7 +367,7 @@ class Outputs(NamedTuple):
     """(·, 3, K): an output's value for action a is their product with ψ(a)."""
     basis: Tensor
     """ψ of the action taken, (n, K)."""
-    estimates: Array
+    estimates: Tensor
     """For the action taken, (n, 3), in the order of `Output`."""
 
 
@@ -349,51 +380,61 @@ def run_network(model: Model, batch: Batch) -> Outputs:
     hidden = torch.cat(
         [features.trunk(inputs.take(piece), batch.pasts and batch.pasts[piece]) for piece in pieces]
     )
-    coefficients = features.trunk.read(hidden)
+    coefficients = features.trunk.heads(hidden)
     basis = features.action_values.basis(model.tensor(batch.action))
-    estimates = (coefficients[: len(basis)] * basis[:, None]).sum(2).cpu().numpy()
+    estimates = (coefficients[: len(basis)] * basis[:, None]).sum(2)
     return Outputs(inputs, hidden, coefficients, basis, estimates)
 
 
 def build_targets(
     model: Model, batch: Batch, outputs: Outputs, data: Data, trace: float, novelty: Array | float
-) -> Array:
-    """(n, 3): the λ-returns of the reward and of the `novelty`, and the first's absolute error."""
+) -> Tensor:
+    """(n, 3): the λ-returns of the reward and of the intrinsic reward `novelty`, and the deviation's."""
     replay, units, rows = data.replay, model.units, batch.rows.ravel()
     following = outputs.coefficients[model.tensor(batch.successor)]
     next_value, next_intrinsic = state_values(model, following, replay, replay.next_mask[rows])
     traces = np.where(batch.follows, trace, 0.0)
     traces[batch.relabelled] *= RELABELLING.trace
 
-    def returns(rewards: Array, next_values: Array, discounts: Array) -> Array:
-        columns = rewards, next_values, discounts, traces
-        return lambda_returns(*(column.reshape(batch.rows.shape) for column in columns)).ravel()
+    def returns(rewards: Array, successors: Array, discounts: Array) -> Tensor:
+        columns = (column.reshape(batch.rows.shape) for column in (rewards, successors, discounts, traces))
+        return model.tensor(lambda_returns(*columns).ravel()).float()
 
     # A decision that was cut short is discounted less.
     discount = data.assumptions.discount ** (replay.length[rows] / replay.action_repeat)
     discount[batch.terminated] = 0
-    # In the model's units an episode's end is worth −offset.
-    value = returns((batch.reward - (1 - discount) * units.offset) / (units.span or 1), next_value, discount)
+    # In the model's units an episode's end is worth −idle.
+    value = returns((batch.reward - (1 - discount) * units.idle) / (units.span or 1), next_value, discount)
+    if replay.scores is not None:
+        best, _ = state_values(
+            model, outputs.coefficients[: len(rows)], replay, replay.mask[rows], clip=False
+        )
+        gap = model.tensor(best) - outputs.estimates[:, Output.VALUE]
+        value -= ADVANTAGE.share * gap.clamp(0, ADVANTAGE.largest_gap)
 
-    intrinsic_reward = np.where(batch.fresh, (1 - INTRINSIC.discount) * novelty, 0.0)
+    intrinsic_reward = np.where(batch.fresh, novelty, 0.0)
     intrinsic = returns(intrinsic_reward, next_intrinsic, np.where(batch.terminated, 0.0, INTRINSIC.discount))
-    return np.column_stack([value, intrinsic, np.abs(value - outputs.estimates[:, Output.VALUE])])
+    return with_deviation_target(outputs.estimates, value, intrinsic)
 
 
-def state_values(model: Model, coefficients: Tensor, replay: Replay, masks: Array) -> tuple[Array, Array]:
-    """The best allowed action's Q-value, and the intrinsic value of the one that a curious agent takes."""
-    value, intrinsic = model.features.action_values(coefficients[:, : Output.ERROR]).unbind(1)
-    allowed = replay.store.masks["allowed"]
-    if len(allowed) > 1 or not allowed.all():
-        value = value.masked_fill(~model.tensor(allowed[masks]).view(value.shape), -torch.inf)
-    best = value.amax(2).mean(1).clamp(model.units.floor, model.units.cap)
-    curious = torch.add(value, intrinsic, alpha=INTRINSIC.policy_weight).max(2, keepdim=True).indices
-    return best.cpu().numpy(), intrinsic.gather(2, curious).mean((1, 2)).clamp(min=0).cpu().numpy()
+def state_values(
+    model: Model, coefficients: Tensor, replay: Replay, masks: Array, clip: bool = True
+) -> tuple[Array, Array]:
+    """Each state's Q-value, within what the rewards allow, and its intrinsic value."""
+    value, intrinsic = model.features.action_values(coefficients[:, : Output.DEVIATION]).unbind(1)
+    known, allowed = replay.store.masks["allowed"], None
+    if len(known) > 1 or not known.all():
+        allowed = model.tensor(known[masks]).view(value.shape)
+    # With several components, a value is the mean of theirs.
+    best, curious = (values.mean(1) for values in next_values(value, intrinsic, allowed))
+    if clip:
+        best = best.clamp(model.units.floor, model.units.cap)
+    return best.cpu().numpy(), curious.clamp(min=0).cpu().numpy()
 
 
-def lambda_returns(rewards: Array, next_values: Array, discounts: Array, traces: Array) -> Array:
+def lambda_returns(rewards: Array, successors: Array, discounts: Array, traces: Array) -> Array:
     """G_t = r_t + γ_t·((1 − λ_t)·V(x_{t+1}) + λ_t·G_{t+1}), along axis 1. The last λ must be 0."""
-    returns = rewards + discounts * (1 - traces) * next_values
+    returns = rewards + discounts * (1 - traces) * successors
     carried = discounts * traces
     for t in reversed(range(rewards.shape[1] - 1)):
         returns[:, t] += carried[:, t] * returns[:, t + 1]
@@ -403,22 +444,20 @@ def lambda_returns(rewards: Array, next_values: Array, discounts: Array, traces:
 # Losses.
 
 
-def loss_weights(batch: Batch, estimates: Array, targets: Array, data: Data, config: Config) -> Array:
-    """(n, 3): each output's weight in the loss. The Q-value's are VOQL's variance weights, 1/σ̄²."""
-    errors, sigma = targets - estimates, deep_sigma(config, data.replay, estimates).astype(float)
-    # If the errors of high-variance samples mostly share a sign, they are bias and not noise, so the weights
-    # are moved toward uniform.
-    scaled = sigma * errors[:, Output.VALUE]
-    bias = scaled.sum() / (np.abs(scaled).sum() + 1e-30)
-    precision = sigma ** (-2 * (1 - bias**2))
-    # The outputs share the trunk, and the intrinsic value's larger errors must not drown the Q-value's.
-    sizes = np.sqrt(np.square(errors).mean(0))
-    balance = max(1, sizes[Output.NOVELTY] / max(sizes[Output.VALUE], REGULARISATION.least_value_error))
-
-    weights = np.repeat(batch.weight[:, None], len(Output), 1)
-    weights[:, Output.VALUE] *= balance * precision / precision.mean()
-    weights[:, Output.NOVELTY] *= data.assumptions.novelty_weight**2
-    return weights
+def weigh(
+    model: Model,
+    batch: Batch,
+    estimates: Tensor,
+    targets: Tensor,
+    bonuses: Bonuses,
+    source: Source,
+    config: Config,
+) -> Regression:
+    """The Q-value's loss gets the variance weights. The intrinsic value's counts as far as it is used."""
+    sigma = deep_sigma(config, source.data.replay, estimates, bonuses)
+    use = min(1, max(bonuses.outer, bonuses.optimistic) / FULL_BONUS) ** 2 * source.assignment.switch_share
+    weights = loss_weights(targets - estimates, sigma, intrinsic_weight=use)
+    return Regression(targets, weights * model.tensor(batch.weight).float()[:, None])
 
 
 class Examples(NamedTuple):
@@ -438,14 +477,14 @@ class Examples(NamedTuple):
     """(n,) flags, if any decision is a good demonstration's."""
 
     @staticmethod
-    def of(model: Model, batch: Batch, outputs: Outputs, targets: Array, weights: Array) -> "Examples":
+    def of(model: Model, batch: Batch, outputs: Outputs, regression: Regression) -> "Examples":
         return Examples(
             inputs=outputs.inputs,
             pasts=batch.pasts,
-            action=model.tensor(batch.action.reshape(len(targets), -1)).float(),
+            action=model.tensor(batch.action.reshape(batch.rows.size, -1)).float(),
             basis=outputs.basis,
-            targets=model.tensor(targets).float(),
-            weights=model.tensor(weights).float(),
+            targets=regression.targets,
+            weights=regression.weights,
             demonstrated=model.tensor(batch.demonstrated) if batch.demonstrated.any() else None,
         )
 
@@ -465,11 +504,9 @@ class Examples(NamedTuple):
 def losses(model: Model, batch: Examples) -> dict[str, Tensor]:
     """Each loss on a minibatch, by name. The optimiser minimises their sum."""
     trunk = model.features.trunk
-    coefficients = trunk.read(trunk(batch.inputs, batch.pasts))
+    coefficients = trunk.heads(trunk(batch.inputs, batch.pasts))
     estimates = (coefficients * batch.basis[:, None]).sum(2)
-    squared = (estimates - batch.targets).square() * batch.weights
-    value, intrinsic, error = squared.sum(0) / squared.numel()
-    named = {"value": value, "intrinsic": intrinsic, "error": error}
+    named = weighted_losses(estimates, Regression(batch.targets, batch.weights))
     if (shown := batch.demonstrated) is not None:
         named["margin"] = margin_loss(model, coefficients[shown, Output.VALUE], batch.action[shown]) / len(
             shown
@@ -497,12 +534,15 @@ def margin_loss(model: Model, coefficients: Tensor, actions: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fit_heads(model: Model, source: Source, config: Config, rng: np.random.Generator) -> Correction:
+def fit_heads(
+    model: Model, source: Source, bonuses: Bonuses, config: Config, rng: np.random.Generator
+) -> Correction:
     """Regresses what the trained trunk still gets wrong, on a fresh batch, on its last layer."""
     data, replay = source.data, source.data.replay
     batch = relabel(sample(source, HEAD_FIT.sequences(len(replay)), rng), source, rng)
     outputs = run_network(model, batch)
-    errors = build_targets(model, batch, outputs, data, config.trace, novelty=0.0) - outputs.estimates
+    targets = build_targets(model, batch, outputs, data, config.trace, novelty=0.0)
+    errors = (targets - outputs.estimates).double().cpu().numpy()
     basis = outputs.basis.clone()
     if batch.demonstrated.any():
         basis[:, 1:] = 0  # Demonstrations say nothing of untried actions, so only V is corrected.
@@ -510,9 +550,9 @@ def fit_heads(model: Model, source: Source, config: Config, rng: np.random.Gener
         hidden=outputs.hidden[: len(errors)],
         basis=basis,
         value=errors[:, Output.VALUE],
-        moment=errors[:, Output.ERROR],
+        moment=errors[:, Output.DEVIATION],
         weight=batch.weight,
-        sigma=deep_sigma(config, replay, outputs.estimates),
+        sigma=deep_sigma(config, replay, outputs.estimates, bonuses).cpu().numpy(),
         rows=batch.rows.ravel(),
     )
     # An error of the λ-return is made again after each stretch that the return covers.
@@ -531,9 +571,9 @@ def value_at_truncation(model: Model, source: Source) -> float:
         return 0.0
     rows = model.tensor(replay.store.observations["row"][replay.next_observation[last]])
     pasts = source.tape and source.tape.pasts(replay.step[last], replay.next_observation[last])
-    coefficients = features.trunk.read(features.trunk(features.inputs(rows), pasts and pasts[:]))
+    coefficients = features.trunk.heads(features.trunk(features.inputs(rows), pasts and pasts[:]))
     values, _ = state_values(model, coefficients, replay, replay.next_mask[last])
-    left = np.where(replay.terminated[last], 0.0, values.astype(float) * units.span + units.offset)
+    left = np.where(replay.terminated[last], 0.0, values.astype(float) * units.span + units.idle)
     decisions = (replay.level[last] + replay.length[last]) / replay.action_repeat
     return float(np.mean(source.data.assumptions.discount**decisions * left))
 

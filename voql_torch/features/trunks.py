@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import IntEnum
 from functools import reduce
 from typing import Self, cast
 
@@ -17,6 +16,7 @@ from voql_torch.features.inputs import Inputs, Parts
 from voql_torch.features.memory import Memory, Past
 from voql_torch.features.pictures import PictureEncoder
 from voql_torch.features.weights import random_weight
+from voql_torch.nn.heads import VOQLHeads
 from voql_torch.spaces.layout import GRID_CODES
 
 
@@ -33,19 +33,8 @@ class Initialisation:
 INITIALISATION = Initialisation()
 
 
-class Output(IntEnum):
-    """What the trunk estimates for each action."""
-
-    VALUE = 0
-    """The Q-value."""
-    NOVELTY = 1
-    """The discounted mean of the novelty that follows."""
-    ERROR = 2
-    """The mean absolute error of the Q-value against its target."""
-
-
 class Trunk(nn.Module):
-    """Two hidden layers with LayerNorm, and a linear readout. Draws its weights from `generator` alone."""
+    """Two hidden layers with LayerNorm, and VOQL's heads. Draws its weights from `generator` alone."""
 
     def __init__(
         self,
@@ -59,7 +48,6 @@ class Trunk(nn.Module):
     ) -> None:
         super().__init__()
         architecture = inputs.architecture
-        self.output_scale = architecture.output_scale
         if own is None:
             stages: list[nn.Module] = [
                 _Cells(g.channels, g.height * g.width, i, width, architecture, generator)
@@ -79,8 +67,8 @@ class Trunk(nn.Module):
         self.second = random_weight(generator, width, width, outputs)
         self.gains = nn.ParameterList(torch.ones(size) for size in (width, outputs))
         self.shifts = nn.ParameterList(torch.zeros(size) for size in (width, outputs))
-        self.readout = nn.Parameter(torch.zeros(outputs, len(Output) * coefficients))
-        self.readout_bias = nn.Parameter(torch.zeros(len(Output) * coefficients))
+        # The heads' outputs are the coefficients that `ActionValues` reads.
+        self.heads = VOQLHeads(outputs, coefficients, gain=architecture.output_scale)
 
     def forward(self, parts: Parts, past: Past | None) -> Tensor:
         """The last hidden layer, (n, outputs)."""
@@ -95,27 +83,6 @@ class Trunk(nn.Module):
         first_shift, shift = cast(Iterable[Tensor], self.shifts._parameters.values())
         hidden = layer_norm(hidden, first_gain.shape, first_gain, first_shift).relu_() @ self.second
         return layer_norm(hidden, gain.shape, gain, shift).relu_()
-
-    def read(self, hidden: Tensor) -> Tensor:
-        """Each `Output`'s coefficients for `ActionValues`, (n, 3, K)."""
-        raw = torch.addmm(
-            self.readout_bias, hidden, self.readout, beta=self.output_scale, alpha=self.output_scale
-        )
-        return raw.unflatten(1, (len(Output), -1))
-
-    def readout_matrix(self) -> Tensor:
-        """`read` as weights on the last layer and a 1, (3, K, outputs + 1)."""
-        weights = torch.cat([self.readout, self.readout_bias[None]]).detach()
-        return self.output_scale * weights.T.unflatten(0, (len(Output), -1))
-
-    @torch.no_grad()
-    def rescale(self, factor: float, shift: float) -> None:
-        """Keeps the estimates' meaning when a value v comes to be written factor·v + shift."""
-        for parameter in (self.readout, self.readout_bias):
-            outputs = parameter.unflatten(-1, (len(Output), -1))
-            for output in (Output.VALUE, Output.ERROR):
-                outputs[..., output, :] *= factor
-        self.readout_bias[0] += shift / self.output_scale
 
 
 class _Vector(nn.Module):

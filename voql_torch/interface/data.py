@@ -1,5 +1,6 @@
 """What a learner's update is given: the replay, and what is assumed of the task."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +23,6 @@ class Assumptions:
     """Whether it is a table or linear, and so taken to hold the true values."""
     action_repeat: int
     """For how many steps an exploring action is repeated. Those steps are one decision."""
-    novelty_weight: float
-    """The coefficient of the intrinsic value. It falls as rewards become common, and in long runs."""
     pairs: int
     """How many distinct pairs of an observation and an action the data holds."""
     action_scale: float
@@ -36,6 +35,10 @@ class Assumptions:
     """The share of their first value that positive rewards lose with each level."""
     value_range: ValueRange
     """Of the discounted returns within an episode."""
+    episode_length: float = math.inf
+    """The mean number of decisions in an episode."""
+    scored: bool = False
+    """Whether every episode ends with one score, and has no other reward."""
 
 
 @dataclass(frozen=True)

@@ -95,8 +95,16 @@ class QFunction(ABC):
         """The same for acting, where each episode has a level of its own: (4, A) for each."""
 
     @abstractmethod
-    def threshold(self, episode: int) -> float:
-        """u_t, the gap f_2 − f_1 at which episode t switches. Episodes count from 1."""
+    def threshold(self, episode: int, steered: float = 0.0) -> float:
+        """u_t, the gap f_2 − f_1 at which episode t switches. Episodes count from 1.
+
+        Where the gap closes by itself, u_t has the paper's form. Where it does not, u_t follows `steered`.
+        """
+
+    @property
+    def tolerance(self) -> float:
+        """The usual size of b_1, unless that tells actions apart. Closer values than this may be equal."""
+        return 0.0
 
     @abstractmethod
     def diagnose(self, data: Data) -> Diagnostics:

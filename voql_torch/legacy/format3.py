@@ -3,12 +3,14 @@
 Its steps and its counters carry over. Its policies keep their frozen networks until others have beaten them.
 """
 
+import re
 from typing import Any
 
 import torch
 
 FROZEN = "features.whole"
 """Only a frozen network of format 2 or 3 has this key in its policy's state."""
+RENAMED = {"trunk.readout": "trunk.heads.weight", "trunk.readout_bias": "trunk.heads.bias"}
 
 
 def is_format_3(learner: dict[str, Any]) -> bool:
@@ -19,8 +21,16 @@ def planner(old: dict[str, Any]) -> dict[str, Any]:
     """With today's keys, but with the old network."""
     assumptions = dict(old["assumptions"])
     handed_over = assumptions.pop("from_trunk")
+    del assumptions["novelty_weight"]
     assumptions["action_repeat"] = assumptions.pop("hold")
-    return old | {"assumptions": assumptions, "handed_over": handed_over}
+    return old | {"assumptions": assumptions, "handed_over": handed_over, "imitating": False}
+
+
+def weights(old: dict[str, Any]) -> dict[str, Any]:
+    """An old network's, under today's names."""
+    unmeasured = {"trunk.heads.noise": torch.zeros(()), "trunk.heads.width": torch.ones(())}
+    names = (RENAMED.get(name, re.sub(r"^history\.", "cues.", name)) for name in old)
+    return dict(zip(names, old.values(), strict=True)) | unmeasured
 
 
 def deployment(old: dict[str, Any], units: int) -> dict[str, Any]:

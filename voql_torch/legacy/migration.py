@@ -1,6 +1,5 @@
 """Restores a learner from a checkpoint of any format. It is the one file here that knows the live network."""
 
-import re
 from dataclasses import asdict, fields
 from functools import partial
 from typing import Any
@@ -31,11 +30,12 @@ def _upgraded(learner: Learner, old: dict[str, Any]) -> dict[str, Any]:
         format1.fill(learner.store, old["store"])
         planner = learner.planner.state() | {"counts": [old["planner"]["plans"], 0, 0, 0]}
         policy = format1.policy(format2.deployed(old), learner.problem.row_length)
-        return _deploying(old, policy) | {"store": learner.store.state(), "planner": planner}
+        return _deploying(old, policy) | {"store": learner.store.state(), "planner": planner, "steering": {}}
     if format2.is_format_2(old):
         parts = {"store": format2.store(old["store"]), "planner": format2.planner(old["planner"])}
         old = _deploying(old, format2.policy(format2.deployed(old))) | parts
     return old | {
+        "steering": {},
         "planner": _inheriting(learner, format3.planner(old["planner"])),
         "deployment": format3.deployment(old["deployment"], learner.config.trunk_features),
     }
@@ -59,8 +59,7 @@ def _inheriting(learner: Learner, planner: dict[str, Any]) -> dict[str, Any]:
     if not (old := planner["network"]):
         return planner
     model = learner.planner.network or learner.planner.learners.deep.new_model()
-    weights = {re.sub(r"^history\.", "cues.", name): tensor for name, tensor in old["features"].items()}
-    features, missing = model.features.inheriting(weights)
+    features, missing = model.features.inheriting(format3.weights(old["features"]))
     network = model.state() | {"features": dict(features.state_dict())}
     # The memory starts without a say, so the other layers do not miss it.
     if any(not name.startswith("trunk.memory.") for name in missing):

@@ -130,7 +130,7 @@ class LsviQ(MarkovQ):
             values.append(self.estimate(states, level, own).values)
         return torch.cat(values)
 
-    def threshold(self, episode: int) -> float:
+    def threshold(self, episode: int, steered: float = 0.0) -> float:
         return radii(self.config, self.problem, self.assumptions, episode).threshold
 
     def greedy(self) -> GreedyHead:

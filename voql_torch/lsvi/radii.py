@@ -15,8 +15,10 @@ class Threshold:
 
     early: float = 3.0
     """c."""
-    exact_floor: float = 1.3
-    """For a table or a linear class: about 2/3 of the widest gap that is left at the best return."""
+    table_floor: float = 1.3
+    """For a table: about 2/3 of the widest gap that is left at the best return."""
+    linear_floor: float = 1.7
+    """For a linear class. Its fit also speaks of the pairs that were not tried, so fewer switches pay."""
     network_floor: float = 0.845
     """The same for a network, whose highest value lies closer to the best return."""
 
@@ -44,7 +46,9 @@ def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: i
         if not assumptions.table:
             most = dimension(config, problem)
             size = min(size or most, most) * (1 if problem.pooled else problem.horizon)
-        floor = THRESHOLD.exact_floor if assumptions.exact else THRESHOLD.network_floor
+        floor = THRESHOLD.network_floor
+        if assumptions.exact:
+            floor = THRESHOLD.table_floor if assumptions.table else THRESHOLD.linear_floor
         threshold = max(THRESHOLD.early * math.sqrt(size / episode), floor)
         # Like the paper's, β_1 grows with log t, so that bad luck is outlived. LSVI-UCB's keeps its size.
         growth = 1 + math.log(max(1, episode / max(1, size))) if config.soft_cap else 1

@@ -183,9 +183,11 @@ class Solver:
                 lowest=like.new_tensor([-inf, -inf, floor, floor]),
                 highest=like.new_tensor([cap, outer_cap, inf, cap]),
             )
+        # Only the optimistic heads may lie above what the rewards seen so far allow.
+        most = min(cap, self.assumptions.value_range.most)
         untried = floor * (1 + ITERATION.untried_margin) if self.assumptions.exact else floor
         return Bounds(
             prior=like.new_tensor([cap, outer_cap, floor, untried]),
             lowest=like.new_tensor([floor, floor, floor, untried]),
-            highest=like.new_tensor([cap, outer_cap, cap, cap]),
+            highest=like.new_tensor([cap, outer_cap, most, most]),
         )

@@ -23,7 +23,7 @@ def status(learner: Learner) -> Status:
     champion = learner.deployment.champion
     return Status(
         steps=tally.steps,
-        switch_share=tally.switches / max(1, tally.episodes),
+        switch_share=tally.switch_share,
         plans=planner.plans,
         planned=planner.steps_fitted + tally.forgotten if planner.steps_fitted else 0,
         buffer_steps=len(learner.store.steps),
@@ -32,7 +32,7 @@ def status(learner: Learner) -> Status:
             "table": assumed.table,
             "hold": assumed.action_repeat,
             "discount": assumed.discount ** (1 / assumed.action_repeat),
-            "shortfall": assumed.novelty_weight,
+            "shortfall": learner.steering.share,
             "reward_decay": assumed.decay,
             "ignored_inputs": len(planner.sameness.ignored),
             "denoised_inputs": len(planner.sameness.inputs) - len(planner.sameness.ignored),

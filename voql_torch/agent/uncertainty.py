@@ -92,7 +92,8 @@ def assess(
     pasts = [e.history if np.shape(e.history) == no_past.shape else no_past for e in episodes]
     arrays = [s.row for s in states], [s.mask for s in states], [e.level for e in episodes], pasts
     rows, mask, levels, carry = (torch.from_numpy(np.array(a)).to(policy.span.device) for a in arrays)
-    own, *places = (i.find_known(rows, [s.key for s in states]) for i in (policy.index, *estimator.indices))
+    indices, keys = (policy.index, *estimator.indices), [state.key for state in states]
+    own, *places = (torch.from_numpy(i.find_known(rows.cpu().numpy(), keys)).to(rows.device) for i in indices)
     values = policy.values(policy.features.prepare(rows), own, levels, carry) * policy.span + policy.offset
     found = estimator(rows, torch.stack(places, 1), policy.horizon - 1 - levels, values, mask, carry)
     return np.asarray(found.cpu().numpy(), float)

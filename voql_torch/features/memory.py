@@ -36,7 +36,14 @@ class FirstLooks:
     """No score starts below this, so that a head can still move to any slot."""
 
 
-FIRST_LOOKS = FirstLooks()
+@dataclass(frozen=True)
+class Decay:
+    recall: float = 1.0
+    """Extra weight decay on the weights that read what the heads found. Every episode has a past of its own,
+    which would otherwise be learnt by heart."""
+
+
+FIRST_LOOKS, DECAY = FirstLooks(), Decay()
 
 
 class Past(NamedTuple):
@@ -98,6 +105,11 @@ class Memory(Fitted):
         empty = (tokens[:, None, :, -1] - 1) * _EMPTY
         read = (self.sharpness * scores + empty).softmax(2) @ tokens
         return read.flatten(1) @ self.recall.index_select(1, entries).flatten(0, 1)
+
+    def decay(self, learning_rate: float) -> None:
+        """Call it after each gradient step."""
+        if self.carry_size:
+            self.recall.detach().mul_(max(0.0, 1 - learning_rate * DECAY.recall))
 
     def past(self, cue: Tensor, carry: Tensor) -> Past:
         tokens = carry.view(-1, self.recent + self.opening, self.token_size)

@@ -22,6 +22,7 @@ PUBLIC = [
     "voql_torch.bonus",
     "voql_torch.core",
     "voql_torch.logs",
+    "voql_torch.nn",
     "voql_torch.wrappers",
     "voql_envs",
 ]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from voql_torch.training.evaluation import Evaluator, evaluate
     from voql_torch.training.voql import VOQL
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "VOQL",
     "Config",

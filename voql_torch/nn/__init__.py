@@ -4,6 +4,7 @@ from voql_torch.nn.bonuses import Bonuses, Values
 from voql_torch.nn.heads import Output, VOQLHeads
 from voql_torch.nn.loss import Transitions, voql_loss
 from voql_torch.nn.switch import SteeredThreshold, Switch
+from voql_torch.nn.weighting import Variance
 
 __all__ = [
     "Bonuses",
@@ -13,5 +14,6 @@ __all__ = [
     "Transitions",
     "VOQLHeads",
     "Values",
+    "Variance",
     "voql_loss",
 ]

@@ -62,7 +62,7 @@ def next_values(value: Tensor, intrinsic: Tensor, allowed: Tensor | None) -> tup
 
 
 def voql_loss(
-    heads: VOQLHeads, batch: Transitions, discount: float = 0.99, variance: Variance = VARIANCE
+    heads: VOQLHeads, batch: Transitions, discount: float = 0.99, variance: Variance | None = None
 ) -> tuple[Tensor, dict[str, float]]:
     """The variance-weighted loss on one-step targets, and its metrics.
 
@@ -78,7 +78,7 @@ def voql_loss(
         intrinsic += INTRINSIC.discount * next_intrinsic.clamp(min=0).masked_fill(batch.terminated, 0)
         targets = with_deviation_target(estimates, value, intrinsic)
 
-        errors, sigma = targets - estimates, variance.sigma(estimates, heads.bonuses())
+        errors, sigma = targets - estimates, (variance or VARIANCE).sigma(estimates, heads.bonuses())
         weights = loss_weights(errors, sigma)
         if batch.weights is not None:
             weights *= batch.weights[:, None]

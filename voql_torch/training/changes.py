@@ -15,7 +15,7 @@ CHANGEABLE = frozenset(
     outer_bonus_scale oversampling noise gap_weight min_sigma borrowed_samples switch_threshold
     switch_budget headroom plan_growth depth discount optimistic_prior soft_cap remove_deadline hold
     trial_every repeat_penalty random_actions trunk_steps learning_rate trace averaging action_scale
-    episodes delta epsilon lam value_bound log_class_size log_bonus_class_size
+    episodes delta epsilon lam value_bound log_class_size log_bonus_class_size always_remember
     """.split()  # noqa: SIM905
 ).union(RETIRED)
 """Each is read afresh at every update or step, and nothing that is saved depends on it."""

@@ -99,6 +99,14 @@ def test_a_hidden_speed_or_cue_is_evidence_and_a_full_view_or_noise_is_not(make,
     assert past_predicts(replay, agent.task.problem.layout, np.random.default_rng(0)) == matters
 
 
+@pytest.mark.parametrize(("make", "slot"), [(Echo, 1), (lambda: Sampler(length=6), None)])
+def test_only_a_slot_that_explains_the_reward_is_telling(make, slot):
+    config = small(always_remember=True, trunk_steps=0, plan_growth=2.0, random_actions=1.0, trial_every=0)
+    planner = VOQL(make(), config, seed=0).learn(600).learner.planner
+    replay = Replay(planner.store, len(planner.store.steps))
+    assert Tape.of(planner.network.features, replay).telling_slot(replay) == slot
+
+
 def test_a_full_view_carries_nothing():
     assert VOQL("CartPole-v1", small(trust=1), seed=0).learn(400).policy.history_size == 0
 

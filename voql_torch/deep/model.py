@@ -153,7 +153,10 @@ class Model:
         cues = stored_cues(self.features, replay)
         self.features.trunk.memory.switch_on(cues.amax(0) > cues.amin(0))
         model = replace(self, optimiser=Optimiser(self.features, self.optimiser.state()))
-        return model, Tape(self.features, replay, cues)
+        tape = Tape(self.features, replay, cues)
+        if (slot := tape.telling_slot(replay)) is not None:
+            self.features.trunk.memory.point_at(slot)
+        return model, tape
 
     def state(self) -> dict[str, Any]:
         return {

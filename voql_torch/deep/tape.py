@@ -15,6 +15,21 @@ from voql_torch.features.neural import NeuralFeatures
 
 
 @dataclass(frozen=True)
+class Telling:
+    """Gradients are slow to find one slot among many, so a head is pointed at one that explains rewards."""
+
+    most_rows: int = 2048
+    """The slots are scored on at most this many decisions."""
+    score: float = 8.0
+    """A slot needs this mean squared z-score, of the reward against its cue times the action taken,"""
+    lead: float = 4.0
+    """and this many times the median of the recent slots', or the present would tell as much."""
+
+
+TELLING = Telling()
+
+
+@dataclass(frozen=True)
 class Pasts:
     """The pasts of n observations. Tokens take much room, so they are gathered only for a few at a time."""
 
@@ -73,6 +88,20 @@ class Tape:
         slots = np.hstack([recent, self._new_cues.take(firsts, mode="clip")])
         slots[(slots < start) | (slots > last)] = 0
         return Pasts(self._cues[self._tensor(observations)], self._tensor(slots), self._tokens)
+
+    def telling_slot(self, replay: Replay) -> int | None:
+        """The slot that, with the action taken, explains the reward far better than the others do."""
+        rows = np.unique(np.linspace(0, len(replay) - 1, TELLING.most_rows).astype(int))
+        size = self._cues.shape[1]
+        cues = self.pasts(replay.before[rows], replay.observation[rows])[:].tokens[:, :, :size].flatten(1)
+        actions = self._tokens[self._tensor(self._place[replay.step[rows]]), size:-2]
+        rewards = self._tensor(replay.reward[rows, None]).float()
+        outcomes, cues = (rewards - rewards.mean()) * (actions - actions.mean(0)), cues - cues.mean(0)
+        outcomes = outcomes - outcomes.mean(0)
+        squared = (cues.T @ outcomes).square() / (cues.square().T @ outcomes.square()).clamp(min=1e-30)
+        scores = squared.view(self._recent + self._opening, -1).mean(1)
+        needed = max(TELLING.score, TELLING.lead * float(scores[: self._recent].median()))
+        return int(scores.argmax()) if scores.max() >= needed else None
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.as_tensor(array, device=self._cues.device)

@@ -34,6 +34,10 @@ class FirstLooks:
     """Each head's score is this much lower in the other kind of slot."""
     lowest: float = -8.0
     """No score starts below this, so that a head can still move to any slot."""
+    watched: float = 0.3
+    """A head watches a slot if its preferences give that slot this share."""
+    pointed: float = 2.0
+    """A head that is pointed at a slot gives it this many times the weight of all others together."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,17 @@ class Memory(Fitted):
         empty = (tokens[:, None, :, -1] - 1) * _EMPTY
         read = (self.sharpness * scores + empty).softmax(2) @ tokens
         return read.flatten(1) @ self.recall.index_select(1, entries).flatten(0, 1)
+
+    @torch.no_grad()
+    def point_at(self, slot: int) -> None:
+        """Turns the least focused head to this slot, unless one watches it already."""
+        scores = self.sharpness * self.slot_bias
+        shares = scores.softmax(1)
+        if shares[:, slot].max() < FIRST_LOOKS.watched:
+            head = shares.amax(1).argmin()
+            self.slot_bias[head, slot] = (
+                scores[head].logsumexp(0) + math.log(FIRST_LOOKS.pointed)
+            ) / self.sharpness
 
     def decay(self, learning_rate: float) -> None:
         """Call it after each gradient step."""

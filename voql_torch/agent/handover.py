@@ -21,6 +21,7 @@ from voql_torch.deep.learner import DeepLearner
 from voql_torch.deep.model import Model
 from voql_torch.deep.q_function import DeepQ
 from voql_torch.deep.update import Assignment
+from voql_torch.features.base import Features
 from voql_torch.interface.data import Assumptions, Data
 from voql_torch.interface.oracles import Oracles
 from voql_torch.interface.q_function import Metrics, QFunction
@@ -192,7 +193,7 @@ class Learners:
         self.handed_over = state["assumptions"].get("from_trunk", state.get("handed_over"))
         self.imitating = state["imitating"]
 
-    def _features(self) -> nn.Module | None:
+    def _features(self) -> Features | None:
         return None if self.network is None else self.network.features
 
 

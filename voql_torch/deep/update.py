@@ -156,7 +156,7 @@ def update(
     tape = None
     if assignment.remembers or model.features.trunk.memory.carry_size:
         model, tape = model.remembering(replay)
-    source, metrics = Source(data, assignment, tape), {}
+    source, metrics = Source(data, assignment, tape), Metrics()
 
     steps = gradient_steps(config, data.problem, len(replay), unseen, assignment)
     if not (steps or assignment.acts):
@@ -316,7 +316,8 @@ def sample(source: Source, count: int, rng: np.random.Generator) -> Batch:
     ends, successor = flat[~follows], np.arange(rows.size) + 1
     successor[~follows] = rows.size + np.arange(len(ends))
     seen = np.append(replay.observation[flat], replay.next_observation[ends])
-    pasts = source.tape and source.tape.pasts(np.append(replay.before[flat], replay.step[ends]), seen)
+    steps_before = np.append(replay.before[flat], replay.step[ends])
+    pasts = None if source.tape is None else source.tape.pasts(steps_before, seen)
     return Batch(
         rows=rows,
         imitated=imitated,

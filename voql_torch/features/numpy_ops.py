@@ -47,7 +47,7 @@ def _layer_norm(x: Array, shape: Any, weight: Array, bias: Array, eps: float) ->
     return x * (np.add.reduce(x * x, -1, keepdims=True) / x.shape[-1] + eps) ** -0.5 * weight + bias
 
 
-def _length(x: Array, dim: int, keepdim: bool = False) -> Array:
+def _length(x: Array, dim: int, keepdim: Any = False) -> Array:
     return np.sqrt(np.add.reduce(x * x, dim, keepdims=keepdim))
 
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import torch
-from torch import nn
 
 from voql_torch.config import Config
+from voql_torch.features.base import Features
 from voql_torch.features.linear import PairFeatures
 from voql_torch.features.table import NoFeatures
 from voql_torch.interface.data import Data
@@ -30,7 +30,7 @@ class LsviLearner:
         self.previous_fit: PreviousFit | None = None
 
     def update(
-        self, data: Data, network: nn.Module | None, previous: QFunction | None = None
+        self, data: Data, network: Features | None, previous: QFunction | None = None
     ) -> tuple[LsviQ, Metrics]:
         """Without a `previous` Q-function it repeats the last update, as is needed after loading.
 
@@ -53,7 +53,7 @@ class LsviLearner:
     def restore(self, state: dict[str, Any]) -> None:
         self.previous_fit = state["evidence"] and PreviousFit(**state["evidence"])
 
-    def _read(self, old: QFunction, data: Data, dataset: Dataset, features: nn.Module) -> PreviousFit | None:
+    def _read(self, old: QFunction, data: Data, dataset: Dataset, features: Features) -> PreviousFit | None:
         """What σ̄, the ensemble and the averaging need of the old Q-function."""
         config, assumptions = self.config, data.assumptions
         if not (isinstance(old, LsviQ) and len(data.replay)):
@@ -72,7 +72,7 @@ class LsviLearner:
         return fit
 
 
-def _features(data: Data, network: nn.Module | None) -> nn.Module:
+def _features(data: Data, network: Features | None) -> Features:
     if data.assumptions.table:
         return NoFeatures()
     if data.assumptions.exact or network is None:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from voql_torch.config import Config
 from voql_torch.core.backward import VALUE_HEADS, Level, StateValues, backward_pass, best_action_values
@@ -15,6 +15,7 @@ from voql_torch.core.optimism import Bounds, Optimism
 from voql_torch.core.regression import Design, LeastSquares
 from voql_torch.core.variance import borrow_variance, sigma_bar
 from voql_torch.data.store import Array
+from voql_torch.features.base import Features
 from voql_torch.features.neural import in_chunks
 from voql_torch.interface.data import Assumptions
 from voql_torch.interface.oracles import Oracles
@@ -58,7 +59,7 @@ class Solver:
             self.step_weights = data.weights * data.replay.sigma[data.chosen] ** -2.0
             self.sigma = np.sqrt(data.count / data.total(self.step_weights))
 
-    def solve(self, features: nn.Module, previous: PreviousFit) -> tuple[LsviQ, Metrics]:
+    def solve(self, features: Features, previous: PreviousFit) -> tuple[LsviQ, Metrics]:
         data, assumptions = self.data, self.assumptions
         found = [in_chunks(features, data.rows(states), None) for states in data.states[:-1]]
         bounds = self._bounds(found[0])

@@ -32,6 +32,8 @@ GAME_SETTINGS: dict[str, Any] = dict(n_steps=128, learning_rate=5e-4, gae_lambda
 """For MinAtar, whose rewards are also normalised."""
 MASKED_SETTINGS: dict[str, Any] = dict(gamma=1.0, gae_lambda=0.95)
 """For tasks that are scored at their end, whose rewards are also normalised."""
+PUZZLE_DISCOUNT = 0.97
+"""That of the grids. With no discount nothing urges PPO to finish, and its greedy policy ends in loops."""
 CNN_SETTINGS: dict[str, Any] = dict(learning_rate=2.5e-4)
 """rl-baselines3-zoo's rate for Atari, which has the same network."""
 NETWORK = {"activation_fn": torch.nn.ReLU}
@@ -137,6 +139,8 @@ def _make_model(method: str, task: Task, env: VecEnv, seed: int) -> Any:
         return RecurrentPPO("MlpLstmPolicy", env, policy_kwargs=NETWORK | LSTM, **settings)
     if method == "maskable-ppo":
         env, settings = VecNormalize(env, norm_obs=False), settings | MASKED_SETTINGS
+        if "Puzzle" in task.env_id:
+            settings["gamma"] = PUZZLE_DISCOUNT
         return MaskablePPO("MlpPolicy", env, policy_kwargs=dict(NETWORK), **settings)
     if method == "ppo-cnn":
         return PPO("CnnPolicy", env, **settings | CNN_SETTINGS)

@@ -98,7 +98,7 @@ def run_regret(name: str, episodes: int, settings: Settings, seed: int) -> Recor
     step, starts, regrets = inner.step, list[int](), list[float]()
     bands: list[tuple[float, float, float]] = []
     # TensorBoard has only the band's means, so this takes each episode's as it is handed to the log.
-    agent.logger = logger = Mock()
+    agent.logger = logger = Mock(wants_summary=False)
 
     def noting_step(action: Any) -> Any:
         if inner.level == 0:

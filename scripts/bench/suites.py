@@ -101,7 +101,6 @@ ABLATIONS: list[tuple[Settings, str]] = [
     ({"bonus_scale": 0}, "DoorKey-8x8"),
     ({"bonus_scale": 0}, "ft06"),
     (CONSTANT, "LoudYard"),
-    ({"second_moment": "optimistic"}, "LoudYard"),
     ({"gap_weight": 0}, "LoudYard"),
 ]
 """A setting that undoes one of the paper's parts, and a task on which that part should matter."""

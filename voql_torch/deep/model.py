@@ -131,7 +131,9 @@ class Model:
             features.inputs.fit(sample, replay.sameness.quiet.tolist())
             parts = features.inputs(sample)
             features.sketch.fit(parts)
-            features.cues.fit(parts)
+            # With the clutter left in, this would undo the scaling down of the inputs that hold it.
+            cleaned = replay.sameness.cleaned(store.observations["row"][states[chosen]])
+            features.cues.fit(parts if replay.sameness.is_exact else features.inputs(self.tensor(cleaned)))
             if shared:
                 features.fourier.fit(features.sketch(parts), bandwidth)
         old = self.units

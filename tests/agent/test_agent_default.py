@@ -31,13 +31,6 @@ def test_a_switched_episode_is_greedy_on_the_over_optimistic_values_to_its_end()
     assert 10 < switched <= agent.config.switch_budget * 400**0.5
 
 
-def test_the_switch_also_fires_with_neural_features():
-    levels = []
-    agent = VOQL("voql/CombinationLock-v0", Config(switch_budget=1.0, trust=1, **SMALL), seed=0)
-    agent.learn(120, callback=lambda _, episode: levels.append(episode.switch_level))
-    assert 0 < sum(level is not None for level in levels) <= len(levels) / 12
-
-
 def test_a_vector_keeps_to_the_switchs_budget():
     agent = VOQL(
         gym.make_vec("voql/DeepSea-v0", 32), Config(switch_budget=1.0, switch_threshold=0.01), seed=0

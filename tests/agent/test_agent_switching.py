@@ -63,6 +63,15 @@ def test_with_no_reward_in_sight_every_episode_switches(cost):
     assert switched(exploring(VOQL(corridor(prize=0, cost=cost, length=30), DEEP, seed=0), 300)) == 1
 
 
+def test_the_budget_and_the_thresholds_factor_hold_back_the_switch():
+    def share(**settings):
+        config = Config(trust=1, trunk_steps=2, **settings)
+        return switched(exploring(VOQL(corridor(prize=0, length=2), config, seed=0), 200))
+
+    assert 0 < share(switch_budget=1.0) <= 1 / 18
+    assert share(switch_threshold=1e6) == 0
+
+
 def test_a_small_early_reward_does_not_end_exploration():
     agent = VOQL(corridor(tip=0.05, length=6), DEEP, seed=0)
     episodes = exploring(agent, 600)

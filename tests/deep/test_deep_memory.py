@@ -6,7 +6,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from gymnasium.vector import SyncVectorEnv
-from toy_tasks import Sampler, small
+from toy_tasks import Rule, Sampler, record, small
 
 from voql_torch import VOQL, Config, evaluate
 from voql_torch.data.past_regression import past_predicts
@@ -119,3 +119,20 @@ def test_a_memory_resumes_exactly(tmp_path):
     first, second = (a.learn(60).learner.planner.network.features for a in (agent, loaded))
     assert first.trunk.memory.recall.any()
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_a_teacher_that_acts_on_the_past_switches_the_memory_on(turns):
+    """The first and fourth places look the same, and a teacher that turns acts differently at them."""
+
+    def make():
+        return Rule(
+            lambda x, action, t, rng: (x + 1, t == 4, t == 4),
+            spaces.Box(0, 9, (1,)),
+            5,
+            show=lambda x, t, rng: 0 if x == 3 else x,
+        )
+
+    agent = VOQL(make(), seed=0)
+    agent.add_episode(*record(make(), lambda x, t: int(turns and t == 3)))
+    assert (agent.learn_offline(2).policy.history_size > 0) == turns

@@ -46,7 +46,7 @@ def train(features, rows, targets, steps, learning_rate):
     model = Model(features, Optimiser(features), ValueRange(1, 0, 1))
     with model.training():
         for _ in range(steps):
-            model.step(sum(losses(model, examples).values()), learning_rate)
+            model.optimiser.step(sum(losses(model, examples).values()), learning_rate)
 
 
 def test_packed_pictures_stay_bytes_until_they_are_taken():

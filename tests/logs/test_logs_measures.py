@@ -77,7 +77,7 @@ def test_on_the_trunk_the_logged_bonuses_are_those_that_acting_adds():
     np.testing.assert_allclose(record.optimistic_bonus, near.clip(0), atol=1e-6)
     # The band is twice the outer bonus and the measured error, and once the small bonus.
     outer = (values[:, Head.OVER_OPTIMISTIC] - values[:, Head.OVER_PESSIMISTIC] - near) / 2
-    np.testing.assert_allclose(record.outer_bonus, (outer - planner.q.error).clip(0), atol=1e-5)
+    np.testing.assert_allclose(record.outer_bonus, (outer - planner.q.bonuses.error).clip(0), atol=1e-5)
 
 
 def test_no_data_has_an_empty_curve():

@@ -39,6 +39,7 @@ def test_advantages_are_blended_and_the_states_value_and_other_heads_are_the_new
     plain.update(Performance(30))
     data = dataset.Dataset.of(planner.data(), planner.device)
     rows = data.rows(data.states[0])
+    level = max(level, 500 - len(planner.q.heads.weight))  # Earlier levels share this one's heads.
     (_, past), (value, own), (mean, found) = (greedy(p, rows, level) for p in (old, plain.q, planner.q))
     assert torch.allclose(mean, value, atol=1e-3)
     assert (found - (0.7 * past + 0.3 * own)).norm() < 0.1 * (past - own).norm()

@@ -151,7 +151,7 @@ def test_rewards_of_any_size_are_learnt(factor, settings):
     # The policy's own output is float32, which cannot hold these.
     rows = agent.encode([3.1] if "trust" in settings else 3)
     newest = agent.learner.deployment.newest().policy
-    shares = newest.values_and_penalties(rows, torch.tensor([0]), None)[0]
+    shares = newest.values_at(rows, newest.index(rows), torch.tensor([0]), None)
     assert 0.5 < shares.max().item() * newest.span.item() / factor < 1.5
 
 

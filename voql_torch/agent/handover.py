@@ -15,7 +15,7 @@ from torch import nn
 from voql_torch.config import Config
 from voql_torch.data.demonstrations import worth_following
 from voql_torch.data.goals import Hindsight
-from voql_torch.data.hidden_state import may_remember, rewards_need_the_past
+from voql_torch.data.hidden_state import may_remember, rewards_need_the_past, teacher_needs_the_past
 from voql_torch.data.replay import Replay
 from voql_torch.deep.learner import DeepLearner
 from voql_torch.deep.model import Model
@@ -131,13 +131,14 @@ class Learners:
             ready = must_lead or taught or self.deep.correction is not None or deep_is_ready(replay)
             self.handed_over = must_lead or (ready and performance.normalised_return < HANDOVER.doing_well)
         self.imitating = ready and bool(demonstrated.any())
+        needs_past = (
+            hidden_state or rewards_need_the_past(replay) or teacher_needs_the_past(replay, demonstrated)
+        )
         assignment = Assignment(
             acts=ready,
             leads=self.handed_over,
             first=previous.assumptions.table,
-            remembers=ready
-            and may_remember(self.config, data.problem)
-            and (hidden_state or rewards_need_the_past(replay)),
+            remembers=ready and needs_past and may_remember(self.config, data.problem),
             demonstrated=demonstrated if ready else np.zeros_like(demonstrated),
             switch_share=performance.switch_share,
             hindsight=hindsight,

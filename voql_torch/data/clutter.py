@@ -106,7 +106,8 @@ def learn_sameness(replay: Replay, layout: Layout, previous: Sameness, rng: np.r
     width = len(layout.categories) + len(layout.low)
     size = min(CLUTTER.most_steps, max(CLUTTER.first_steps, CLUTTER.most_readings // max(1, width)))
     sample = rng.permutation(np.flatnonzero(replay.before >= 0))[:size]
-    if not width or 2 * len(sample) < CLUTTER.first_steps:
+    # While one action is all that was taken, nothing can show the agent's influence.
+    if not width or 2 * len(sample) < CLUTTER.first_steps or (replay.action == replay.action[0]).all():
         return EXACT._replace(cues=previous.cues)
     rows, allowed = replay.store.observations["row"][:, :width], _may_be_clutter(layout)
     seen = replay.observation[sample - 1], replay.observation[sample], replay.next_observation[sample]

@@ -29,6 +29,8 @@ class MemoryTest:
     """Each of this many latest observations is tried as the past."""
     surprises: float = 0.02
     """A network's memory is also switched on by this much of `Replay.surprises`."""
+    second_thoughts: float = 0.02
+    """Or if this share of the demonstrated decisions are not their teacher's first choice in that state."""
 
 
 MEMORY_TEST = MemoryTest()
@@ -42,6 +44,12 @@ def may_remember(config: Config, problem: Problem) -> bool:
 def rewards_need_the_past(replay: Replay) -> bool:
     """Whether one state and action have brought different rewards, which only the past might explain."""
     return replay.surprises >= MEMORY_TEST.surprises
+
+
+def teacher_needs_the_past(replay: Replay, demonstrated: Array) -> bool:
+    """Whether good demonstrations often act differently in one state, as a teacher that remembers does."""
+    states, pairs = (len(np.unique(own[demonstrated])) for own in (replay.state, replay.pairs))
+    return bool(pairs - states > MEMORY_TEST.second_thoughts * demonstrated.sum())
 
 
 def past_matters(replay: Replay) -> bool:

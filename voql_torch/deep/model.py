@@ -88,10 +88,6 @@ class Model:
             yield
         self.features.trunk.eval()
 
-    def step(self, loss: Tensor, learning_rate: float) -> None:
-        self.optimiser.step(loss, learning_rate)
-        self.features.trunk.memory.decay(learning_rate)
-
     def shrink_details(self, share: float) -> None:
         """Takes this share off the weights that read a picture's details."""
         for stage in self.features.trunk.stages:

@@ -229,7 +229,8 @@ def train(
         with model.training():
             for chosen in model.tensor(rng.permutation(size)).view(-1, batch_size):
                 loss = torch.stack(list(losses(model, examples.take(chosen)).values())).sum()
-                model.step(loss, rate)
+                model.optimiser.step(loss, rate)
+                model.features.trunk.memory.decay(rate, data.replay.surprises / len(data.replay))
                 if detail_decay:
                     model.shrink_details(rate * detail_decay)
     return float(loss.detach())

@@ -45,6 +45,8 @@ class Decay:
     recall: float = 1.0
     """Extra weight decay on the weights that read what the heads found. Every episode has a past of its own,
     which would otherwise be learnt by heart."""
+    from_surprises: float = 0.1
+    """It acts once `Replay.surprises` is this much for each decision. Rarer rewards could not outweigh it."""
 
 
 FIRST_LOOKS, DECAY = FirstLooks(), Decay()
@@ -121,9 +123,9 @@ class Memory(Fitted):
                 scores[head].logsumexp(0) + math.log(FIRST_LOOKS.pointed)
             ) / self.sharpness
 
-    def decay(self, learning_rate: float) -> None:
-        """Call it after each gradient step."""
-        if self.carry_size:
+    def decay(self, learning_rate: float, surprises: float) -> None:
+        """Call it after each gradient step, with `Replay.surprises` for each decision."""
+        if self.carry_size and surprises >= DECAY.from_surprises:
             self.recall.detach().mul_(max(0.0, 1 - learning_rate * DECAY.recall))
 
     def past(self, cue: Tensor, carry: Tensor) -> Past:

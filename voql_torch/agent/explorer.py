@@ -34,10 +34,10 @@ class Randomness:
     """The standard deviation of the Gaussian noise on a real component, whose range is [−1, 1]."""
     duration_exponent: float = 2.0
     """In εz-greedy (arXiv 2006.01782), a random action lasts n decisions with a chance that falls as n to
-    this power. `Config.random_actions` is its ε. It acts after a switch, and on a task scored at its end."""
+    this power. `Config.random_actions` is its ε."""
     fewest_per_episode: float = 1.0
-    """Where episodes are short, that ε is raised to give an episode this many random actions.
-    Otherwise a small reward that ends the episode at once would hide the actions that were never tried."""
+    """After a switch, and on a task that is scored at its end, ε is raised to give a short episode this many
+    random actions. Otherwise a small reward that ends the episode at once would hide the untried actions."""
 
 
 RANDOMNESS = Randomness()
@@ -90,8 +90,7 @@ class Explorer:
         episode.peak_gap = max(episode.peak_gap, over_optimistic - optimistic)
         if episode.switch_level is None and should_switch(optimistic, over_optimistic, episode.threshold):
             episode.switch_level = episode.level
-        searching = episode.switch_level is not None or (q.assumptions.scored and not episode.guided)
-        if searching and not q.values_untried_actions and self._epsilon_z(q, episode):
+        if not q.values_untried_actions and self._epsilon_z(q, episode):
             return
         head = Head.OPTIMISTIC if episode.switch_level is None else Head.OVER_OPTIMISTIC
         scores = values[head]
@@ -133,6 +132,14 @@ class Explorer:
         real = np.cos(np.pi * rng.random(self.components.real))
         return np.append((rng.random(allowed.shape) + allowed).argmax(1), real).astype(np.float32)
 
+    def _random_chance(self, q: QFunction, episode: Episode) -> float:
+        chance, switched = self.config.random_actions, episode.switch_level is not None
+        if episode.guided and not switched:
+            return 0.0
+        if chance and (switched or q.assumptions.scored):
+            return max(chance, RANDOMNESS.fewest_per_episode / q.assumptions.episode_length)
+        return chance
+
     def _epsilon_z(self, q: QFunction, episode: Episode) -> bool:
         """Now and then repeats a random action for a heavy-tailed time, or until it leads nowhere new.
 
@@ -144,8 +151,7 @@ class Explorer:
             episode.random_repeats -= 1
             return True
         episode.random_repeats = 0
-        least = RANDOMNESS.fewest_per_episode / q.assumptions.episode_length
-        if not self.config.random_actions or rng.random() >= max(self.config.random_actions, least):
+        if rng.random() >= self._random_chance(q, episode):
             return False
         episode.action = self._random(episode)
         episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), self._horizon) - 1

@@ -21,7 +21,7 @@ _GREY_CHANNEL = 1
 
 
 class CameraReach(ChoiceEnv):
-    """A camera looks down on a tiled floor. Drive the red robot onto the green target, which pays 1.
+    """A camera looks down on a tiled floor. Drive the red robot onto the green target, for a reward of 1.
 
     Both begin at random places in the unit square. The actions move the robot right, left, down and up by
     0.1, and it has arrived within 0.12 on both axes.

@@ -18,8 +18,8 @@ class CombinationLock(ModelEnv):
     """A lock that opens only after H secret actions in a row.
 
     Each level has two good latent states, 0 and 1, and a dead one, 2. Episodes start in a good state. Its
-    secret action leads to either good state of the next level with probability 1/2, and pays 1 at the last
-    level. Any other action falls to the dead state, and pays a decoy of 0.1 with probability 1/2. The dead
+    secret action leads to either good state of the next level with probability 1/2, and earns 1 at the last
+    level. Any other action falls to the dead state, and earns a decoy of 0.1 with probability 1/2. The dead
     stay dead and earn nothing. The optimal return is 1, and a uniform policy earns it with probability A^-H.
 
     The state is 3 * level + latent, and the three states of level H are terminal. The observation is
@@ -86,7 +86,7 @@ def _hadamard_columns(count: int) -> Floats:
 
 
 def _model(secret_actions: NDArray[np.int64], actions: int) -> Model:
-    """Every action has two equally likely outcomes: the next good state, or whether the decoy is paid."""
+    """Every action has two equally likely outcomes: the next good state, or whether the decoy is earned."""
     horizon = len(secret_actions)
     states = np.arange(_LATENTS * (horizon + 1))
     shape = (1, len(states), actions, 2)

@@ -17,7 +17,7 @@ _COST_OF_ALL_RIGHT_MOVES = 0.01
 class DeepSea(ModelEnv):
     """An N x N grid that the agent descends from the top left, moving left or right at each of N steps.
 
-    Right costs 0.01 / N, and pays 1 in the last column, which only N - 1 right moves in a row can reach. So
+    Right costs 0.01 / N, and earns 1 in the last column, which only N - 1 right moves in a row can reach. So
     the optimal return is 0.99, and a uniform policy earns it with probability 2^-N. The state is
     row * N + column, and N^2 is the terminal state.
 

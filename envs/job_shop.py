@@ -39,7 +39,7 @@ class RandomJobShop(ChoiceEnv):
     """Each job visits every machine once, in an order and for durations that each episode draws.
 
     An action names a job, whose next operation starts once the job and its machine are both free. Finished
-    jobs are masked. The last step pays minus the makespan, which is also `info["makespan"]`.
+    jobs are masked. The only reward is minus the makespan, which is also `info["makespan"]`.
 
     The observation has six blocks with a number for each job: the share of its operations that are placed,
     when it is free, its next duration, its remaining work, how much later than the earliest job it could

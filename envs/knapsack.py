@@ -16,7 +16,7 @@ _SHARE_THAT_FITS = 0.35
 class Knapsack(ChoiceEnv):
     """Pack items until no more fit. The knapsack holds 35% of their weight, or else the heaviest one.
 
-    An action names an item, and those that are packed or too heavy are masked. The last step pays the value
+    An action names an item, and those that are packed or too heavy are masked. The only reward is the value
     packed, which is also `info["value"]`. The observation has four blocks with a number for each item:
     whether it is packed, whether it is allowed, its weight and its value. Then come the share of the
     capacity that is free, and the share of all the value that is packed.

@@ -14,11 +14,11 @@ _LARGEST_DIMENSION = 16
 
 
 class LowerBound(ModelEnv):
-    """A chain with a linear bandit at each level, whose prize is a jump to an absorbing, paying state.
+    """A chain with a linear bandit at each level, whose arms may jump to an absorbing, rewarded state.
 
     An action is a sign vector a in {±1}^(d-1), and level h hides μ_h in {±Δ}^(d-1). From the chain, the agent
-    jumps with probability δ + ⟨μ_h, a⟩ to a state that pays 1 / H a step, and otherwise moves along the chain
-    for reward 0. Here δ = 1 / H and Δ = √(δ / T) / (4 √2), and (d - 1) Δ ≤ δ is required.
+    jumps with probability δ + ⟨μ_h, a⟩ to a state that earns 1 / H a step, and otherwise moves along the
+    chain for reward 0. Here δ = 1 / H and Δ = √(δ / T) / (4 √2), and (d - 1) Δ ≤ δ is required.
 
     Their Theorem 5.6 assumes T ≥ (d - 1)² H / 2, which is (d - 1) Δ ≤ δ / 4. With fewer episodes the MDP is
     valid but not known to be hard, and a warning says so. The theorem also takes d ≥ 4 and H ≥ 3.

@@ -31,7 +31,7 @@ class NoisyCorridor(ModelEnv):
 
     Args:
         length: The number of cells.
-        arms: The arms' probabilities of paying 1. There are as many actions as arms.
+        arms: The arms' probabilities of a reward of 1. There are as many actions as arms.
         exit_reward: The reward for leaving the corridor.
         layout_seed: Seeds the secret actions and the order of the arms.
         render_mode: None or "rgb_array".
@@ -106,15 +106,15 @@ def _model(secret_actions: NDArray[np.int64], arm_means: Floats, exit_reward: fl
 class NoisyField(ModelEnv):
     """One rule gives the mean reward everywhere, but half of the places hide it under noise.
 
-    Each place x is a random unit vector, and each action a has a secret unit vector θ_a. The action pays
-    ⟨θ_a, x⟩ / H on average. In a loud place Gaussian noise is added, and in a quiet one none. Every action
-    leads to one of the place's four random neighbours, which are as loud as it is. An agent that weighs its
-    data by variance learns the rule from the quiet episodes, and applies it in the loud ones.
+    Each place x is a random unit vector, and each action a has a secret unit vector θ_a. The mean reward is
+    ⟨θ_a, x⟩ / H. In a noisy place Gaussian noise is added, and in a quiet one none. Every action leads to one
+    of the place's four random neighbours, which are as noisy as it is. An agent that weighs its data by
+    variance learns the rule from the quiet episodes, and applies it in the noisy ones.
 
-    The observation is x, followed by 1 in a loud place and 0 in a quiet one.
+    The observation is x, followed by 1 in a noisy place and 0 in a quiet one.
 
     Args:
-        places: How many there are. The odd ones are loud.
+        places: How many there are. The odd ones are noisy.
         dimension: The length of x.
         actions: A.
         horizon: H.
@@ -161,7 +161,7 @@ class NoisyField(ModelEnv):
         return self._observations[self._checked_state(state)].copy()
 
     def _picture(self) -> drawing.Picture:
-        """The places row by row, with the loud ones darker."""
+        """The places row by row, with the noisy ones darker."""
         side = int(np.ceil(self.model.states**0.5))
         cells = drawing.blank_cells(side, side)
         rows, columns = np.divmod(np.arange(self.model.states), side)
@@ -172,11 +172,11 @@ class NoisyField(ModelEnv):
 
 
 class LoudYard(gymnasium.Env[NDArray[np.float32], Any]):
-    """Cross a unit square to its far corner, past a quarter that pays loud noise with a mean of 0.
+    """Cross a unit square to its far corner, past a quarter whose rewards are pure noise with a mean of 0.
 
     The observation is the position (x, y), which starts in [0, 0.2]². The four actions move it by about 0.1.
-    Reaching x, y > 0.85 pays 1 and terminates, and `info["is_success"]` says so. A step that ends at
-    x < 0.5 < y pays Gaussian noise, so a lucky walk there earns more than the prize, though no walk does on
+    Reaching x, y > 0.85 earns 1 and terminates, and `info["is_success"]` says so. A step that ends at
+    x < 0.5 < y has a Gaussian reward, so a lucky walk there earns more than the goal, though no walk does on
     average. `voql/LoudYard-v0` is truncated after 50 steps.
 
     Args:

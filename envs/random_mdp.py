@@ -28,7 +28,7 @@ class Traits:
     """What a layout seed drew, beside the transitions and rewards themselves."""
 
     prizes: bool
-    """A line with a near prize at one end and a far one at the other, in place of a random graph."""
+    """A line with a small reward at its near end and a large one at its far end, and not a random graph."""
     terminates: bool
     """Whether some states are terminal. If none is, every episode is truncated."""
     fades: bool
@@ -106,7 +106,7 @@ def _draw_model(layout: np.random.Generator, traits: Traits) -> Model:
 
 
 def _line(layout: np.random.Generator, states: int, actions: int, terminates: bool) -> _Layout:
-    """The walk starts next to the smaller prize. An end pays on each step that leads to it."""
+    """The walk starts next to the smaller reward. Each step that leads to an end earns that end's reward."""
     moves = layout.permuted(np.tile([-1, 1, 0, 0][:actions], (states, 1)), axis=1)
     places = np.arange(states)[:, None, None]
     successors = np.clip(places + moves[..., None] * [1, 0], 0, states - 1)

@@ -14,8 +14,8 @@ _DECOY_REWARD = 0.005
 class RiverSwim(ModelEnv):
     """A chain of S states. The agent starts on the left, and the current pushes it that way.
 
-    Action 0 swims left, always succeeds, and pays 0.005 / H in the first state. Action 1 swims right, and
-    pays 1 / H in the last state, so every return lies in [0, 1]. It moves with these probabilities:
+    Action 0 swims left, always succeeds, and earns 0.005 / H in the first state. Action 1 swims right, and
+    earns 1 / H in the last state, so every return lies in [0, 1]. It moves with these probabilities:
 
         from      left  stay  right
         first           0.40  0.60

@@ -26,8 +26,8 @@ class Arm(gymnasium.Env[Any, Any]):
     """An arm of length 1 must bring its tip within 0.07 of a goal, and keep it there.
 
     It follows gymnasium-robotics' `GoalEnv`. An action in [-1, 1] turns each joint, and is clipped to that
-    range. A step pays 0 at the goal and -1 elsewhere, and `info["is_success"]` says which. Every goal is the
-    tip of some pose. The task never terminates, and `voql/Arm-v0` is truncated after 50 steps.
+    range. The reward is 0 at the goal and -1 elsewhere, and `info["is_success"]` says which. Every goal is
+    the tip of some pose. The task never terminates, and `voql/Arm-v0` is truncated after 50 steps.
 
     The observation has the cosines and then the sines of the links' directions, the tip and the goal.
 
@@ -92,7 +92,7 @@ def _links(angles: NDArray[np.float64]) -> NDArray[np.float64]:
 class Putt(gymnasium.Env[NDArray[np.float32], Any]):
     """The observation is a hole in [-0.6, 0.6]², and the action is where the ball comes to rest.
 
-    The stroke ends the episode. It pays 1 if the ball is within 0.1 of the hole on both axes, and
+    The stroke ends the episode. It earns 1 if the ball is within 0.1 of the hole on both axes, and
     `info["is_success"]` says so. A random stroke holes one ball in a hundred, and the best of the actions
     -1, 0 and 1 one in 36.
     """

@@ -14,7 +14,7 @@ _OPPOSITE = (1, 0, 3, 2)
 
 
 class SlidingPuzzle(ChoiceEnv):
-    """Slide the tiles back into order, with the gap at the top left. Only that pays, with 1.
+    """Slide the tiles back into order, with the gap at the top left. Only that is rewarded, with 1.
 
     The observation is the tile in each cell, row by row, and 0 is the gap. The actions move the gap up, down,
     left and right. A move off the board is masked, and does nothing.

@@ -18,7 +18,7 @@ _SIDE, _MARGIN, _DOT = 320, 12, 4
 class Tour(ChoiceEnv):
     """Visit every city in the unit square once, from city 0 and back to it.
 
-    An action names the next city, and those visited are masked. The last step pays minus the tour's length,
+    An action names the next city, and those visited are masked. The only reward is minus the tour's length,
     which is also `info["length"]`. The observation has five blocks with a number for each city: whether it
     is still to visit, whether the salesman is there, its x, its y, and its distance from him. Then comes the
     length so far, divided by the number of cities.

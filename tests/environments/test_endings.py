@@ -131,7 +131,7 @@ def test_a_loaded_agent_takes_up_a_longer_limit(tmp_path):
         return found
 
     assert lengths(Config(), TimeLimit(Counter(None), 6)) == [6, 6]
-    with pytest.warns(UserWarning, match="planning for the horizon of 4"):
+    with pytest.warns(UserWarning, match="keep the horizon of 4"):
         assert lengths(Config(pool_levels=False), TimeLimit(Counter(None), 6)) == [6, 6]
     with pytest.warns(UserWarning, match="cut at the agent's horizon of 4"):
         assert lengths(Config(), Counter(None)) == [4, 4, 4]
@@ -163,7 +163,7 @@ def test_a_raised_limit_leaves_a_set_horizon_and_is_announced_where_it_cannot_be
     fixed, by_level = VOQL(env, Config(horizon=4), seed=0), VOQL(env, Config(pool_levels=False), seed=0)
     env._max_episode_steps = 6
     assert lengths_of(fixed, 8) == [4, 4]
-    with pytest.warns(UserWarning, match="planning for the horizon of 4"):
+    with pytest.warns(UserWarning, match="keep the horizon of 4"):
         assert lengths_of(by_level, 12) == [6, 6]
 
 

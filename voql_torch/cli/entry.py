@@ -15,7 +15,7 @@ from voql_torch.runs.signals import Interrupted
 
 _COMMANDS = {
     "train": "Train an agent on a gymnasium environment.",
-    "resume": "Go on with a run from its checkpoint.",
+    "resume": "Continue a run from its checkpoint.",
     "evaluate": "Play a saved agent, and record a GIF.",
     "export": "Write a saved agent's policy as an ONNX file.",
     "sweep": "Train environments × settings × seeds, here or on a Dask cluster.",

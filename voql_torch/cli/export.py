@@ -24,7 +24,7 @@ class Export:
     out: Path | None = None
     """An .onnx file. By default policy.onnx in the folder, or the checkpoint's name with that ending."""
     masks: Literal["auto", "yes", "no"] = "auto"
-    """Whether the file takes an action_mask. By default it does if training met masks."""
+    """Whether the file takes an action_mask. By default it does if a mask forbade an action in training."""
     uncertainty: bool = False
     """Whether the file also gives each observation's value, low, high and novelty."""
 

@@ -21,7 +21,7 @@ _MEANINGS = {"steps": "Train this many more steps. By default, what is left of t
 
 @dataclass(frozen=True, kw_only=True)
 class Resume:
-    """Goes on with a run, as in: voql resume runs/lake --steps 5000 --bonus-scale 1
+    """Continues a run, as in: voql resume runs/lake --steps 5000 --bonus-scale 1
 
     A flag changes its setting for the rest of the run. One that cannot change is refused.
     """

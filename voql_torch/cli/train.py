@@ -86,7 +86,9 @@ def _findings(result: Result, path: str) -> Iterator[tuple[str, str]]:
     """Each with the one thing to try and, where there is one, the command for that."""
     found, label = result.findings, _VERDICTS[result.solved]
     if not found and result.outlook in _OLD_OUTLOOKS:
-        found = [{"name": "", "text": _OLD_OUTLOOKS[result.outlook], "advice": "train on", "settings": {}}]
+        found = [
+            {"name": "", "text": _OLD_OUTLOOKS[result.outlook], "advice": "train longer", "settings": {}}
+        ]
     if result.outlook == "unrewarded":
         label = _VERDICTS[False]
     for finding in found:

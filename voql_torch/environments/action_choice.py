@@ -16,7 +16,7 @@ _STAND_IN_BOUND = 1e6
 
 
 def needs_list(envs: Environments, config: Config, linear: bool) -> bool:
-    """Whether the joint actions must be listed: for a backward pass, or for a mask with a flag for each."""
+    """Whether the joint actions must be listed: for LSVI, or for a mask with a flag for each."""
     backward = (
         config.scale is not None
         or not config.pool_levels
@@ -43,8 +43,8 @@ def find_actions(envs: Environments, bins: int | None, listed: bool) -> Actions:
             widths = leaf.high.astype(float) - leaf.low
             if (widths >= 2 * _STAND_IN_BOUND).any():
                 warn(
-                    f"an action's bounds are {np.max(widths):.3g} apart, and the agent spreads its tries "
-                    "over all of that: if they stand for none, give the range that matters with "
+                    f"an action's bounds are {np.max(widths):.3g} apart, and the agent explores that "
+                    "whole range: if they only stand for infinity, give the range that matters with "
                     "gymnasium.wrappers.TransformAction"
                 )
     return actions
@@ -62,7 +62,7 @@ def _find_actions(space: spaces.Space[Any], bins: int | None, listed: bool) -> A
         )
         return actions
     raise VOQLError(
-        "these actions have too many combinations for a table, linear features or a backward pass, whose "
+        "these actions have too many combinations for a table, linear features or LSVI, whose "
         f"limit is {MOST_JOINT:,}: use the default network, with a value for each component, or offer fewer"
     )
 

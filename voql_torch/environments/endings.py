@@ -19,7 +19,8 @@ SHORTEST_LIMIT = 16
 STREAK = 3
 """A limit that is not declared must end this many episodes in a row."""
 LUCKY_SHARE = 0.2
-"""A goal may be reached just as time runs out. With more prizes than this, the last step is a verdict."""
+"""A goal may be reached just as time runs out. If more than this share of the endings at the limit have an
+unusual reward, the final step is treated as a true termination."""
 _REMEMBERED = 1000
 
 
@@ -44,7 +45,7 @@ class _Evidence:
     at_limit: int = 0
     """How many episodes terminated at what may be a limit."""
     prizes: int = 0
-    """How many of those paid a prize there."""
+    """How many of those had an unusual reward there."""
     suspect: int = 0
     """The length that `edges` is for."""
     edges: tuple[int, ...] = ()
@@ -55,7 +56,7 @@ class Endings:
     """A termination is a time limit if all of these hold.
 
     - It comes at a limit that is declared, or that ends episode after episode, and none has outlived it.
-    - The last step pays like the others, in this episode and in most, so it is no prize or verdict.
+    - The last step's reward is like the others, in this episode and in most, so it is no final score.
     - In this episode or an earlier one, the last observations are like those from which it went on. They
       are not in a task that shows the time, or has a final state, as DeepSea does. Nor are they if the same
       number breaks its episode's record each time, as the angle of CartPole's pole does.

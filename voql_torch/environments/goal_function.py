@@ -48,7 +48,7 @@ class Manner:
     singly: bool = False
     """It has refused a batch, or answered one wrongly."""
     frozen: bool = False
-    """Only a twin from before a step gives what that step paid."""
+    """Only a copy of the environment from before a step gives that step's reward."""
 
 
 @dataclass
@@ -70,7 +70,7 @@ class GoalFunction:
         self._doubt = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy of the twin could start a simulator."""
+        """Copying the frozen environment could start a simulator."""
         return vars(self) | {"_twin": None}
 
     def close(self) -> None:
@@ -106,7 +106,7 @@ class GoalFunction:
         return right
 
     def freeze_for(self, achieved: Any, desired: Any, info: Mapping[str, Any], paid: float) -> bool:
-        """Turns to the twin for good, if that gives what was paid."""
+        """Uses the frozen copy from now on, if that gives the step's real reward."""
         if self.manner.frozen or not same(_answer(self._frozen(), achieved, desired, info), paid):
             return False
         self.manner.frozen = True

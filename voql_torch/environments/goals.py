@@ -1,7 +1,7 @@
-"""A GoalEnv's `compute_reward`, checked against the rewards that are really paid.
+"""A GoalEnv's `compute_reward`, checked against the environment's real rewards.
 
-A step's cost is what it paid beyond `compute_reward`. It is stored with the step, and paid under another goal
-too once `data.costs` has found that it does not depend on the goal.
+A step's cost is its reward less `compute_reward`. It is stored with the step. Once `data.costs` has found
+that it does not depend on the goal, it is added to the reward under a hindsight goal too.
 """
 
 from collections.abc import Mapping
@@ -43,7 +43,7 @@ def warn_off(reason: str) -> None:
 
 
 def normalisation_obstacle(statistics: Mapping[str, Any]) -> str | None:
-    """Running normalisation changes the units all the time, so no stored step could be paid again."""
+    """Running normalisation changes the units all the time, so no stored reward could be recomputed."""
     if "reward" in statistics:
         return "a wrapper normalises the rewards, which the agent does not need: leave that out"
     if any(key in moments.get("keys", KEYS) for moments in statistics.get("observation", ()) for key in KEYS):
@@ -61,11 +61,11 @@ class Verdict:
     steps: int = 0
     costly_steps: int = 0
     votes_for_new_goal: int = 0
-    """Of the steps that changed the desired goal, those that paid for the new one less those for the old."""
+    """Of the steps that changed the desired goal, those rewarded for the new one less those for the old."""
     last_cost: float = 0.0
     costs: str = Finding.UNKNOWN.value
     scale: float = 1.0
-    """A step pays this times `compute_reward`, and something that does not depend on the goal."""
+    """A step's reward is this times `compute_reward`, plus something that does not depend on the goal."""
     expected_costs: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """A cost outside this range is a surprise."""
     review_at: int = 0
@@ -153,17 +153,17 @@ class Goals:
         verdict.expected_costs = [float(costs.min() - margin), float(costs.max() + margin)]
         advice = "A wrapper that changes rewards or goals needs a compute_reward of its own"
         if self.function.manner.frozen:
-            advice = "The environment seems to pay only once for each part of a goal: let it pay at each step"
+            advice = "The environment seems to reward each part of a goal only once: reward it at each step"
         if finding == Finding.FROM_GOAL:
             self._tell(
                 "shaped",
-                f"steps paid from {costs.min():.3g} to {costs.max():.3g} beyond what compute_reward gave, "
+                f"the rewards differ from compute_reward's by {costs.min():.3g} to {costs.max():.3g}, "
                 f"and that depends on the goal. {advice}",
             )
         elif finding == Finding.UNKNOWN and verdict.steps >= REVIEWS.patience_for_costs and not self.usable:
             self._tell(
                 "waiting",
-                "steps pay something else than compute_reward gives, and until a goal is reached the data "
+                "the rewards differ from compute_reward's, and until a goal is reached the data "
                 f"cannot show whether that depends on the goal. {advice}",
             )
 
@@ -210,7 +210,7 @@ class Goals:
         return found
 
     def _pays_for_old_goal(self, old: Answer, new: Answer, paid: float) -> bool:
-        """A goal that is replaced once it is reached does. One that drifts may be moved before it is paid."""
+        """True of a goal that is replaced once it is reached. One that drifts may move before the reward."""
         verdict = self.verdict
         if isinstance(old, Exception) or isinstance(new, Exception):
             return isinstance(new, Exception)

@@ -97,7 +97,7 @@ def restore(statistics: Statistics, envs: Environments, task: Task) -> None:
             "normalises observations itself with the saved statistics, so give it raw ones"
         )
     if "reward" in statistics and not find_normalisers(envs, "reward"):
-        warn("the agent was trained on normalised rewards: add that wrapper again before it learns on")
+        warn("the agent was trained on normalised rewards: add that wrapper again before you train it")
 
 
 def warn_if_fresh(envs: Environments) -> None:

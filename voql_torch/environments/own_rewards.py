@@ -1,4 +1,4 @@
-"""The rewards that the environment paid, before a wrapper normalised them. Reports are in these units."""
+"""The environment's own rewards, before a wrapper normalised them. Reports are in these units."""
 
 from dataclasses import dataclass
 from typing import Any

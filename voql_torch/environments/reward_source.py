@@ -41,10 +41,10 @@ def find_reward(envs: Environments) -> Compute | None:
 
 
 def frozen(compute: Compute) -> Compute | None:
-    """The method of a twin of its environment, whose plain attributes stay as they are now.
+    """The method of a shallow copy of its environment, whose plain attributes stay as they are now.
 
-    FrankaKitchen's strikes each task off a list once it is done, and from then on pays for it under no goal.
-    The twin shares the simulator, and so needs no closing.
+    FrankaKitchen's strikes each task off a list once it is done, and then rewards it under no goal.
+    The copy shares the simulator, and so needs no closing.
     """
     if not (inspect.ismethod(compute) and isinstance(compute.__self__, gym.Env)):
         return None

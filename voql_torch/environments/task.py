@@ -135,7 +135,7 @@ class Task:
         )
 
     def lengthen(self, horizon: int, cut: int) -> bool:
-        """Takes up the cut. The horizon follows, and the result is True, if planning can go that far."""
+        """Takes up the cut. The horizon follows, and the result is True, if the learner allows that."""
         if possible := self.problem.pooled and horizon <= MAX_HORIZON:
             self.problem = replace(self.problem, horizon=horizon)
         self.findings = replace(self.findings, horizon=self.problem.horizon, cut=cut)
@@ -155,7 +155,7 @@ class Task:
             return None
         if listed:
             self.goal_obstacle = (
-                "a table, linear features, a backward pass and listed actions take no other goals"
+                "they do not work with a table, linear features, LSVI or a list of all the joint actions"
             )
             return None
         if (compute_reward := find_reward(envs)) is None:
@@ -167,7 +167,7 @@ class Task:
         goal_spaces = GoalSpaces(self.observation_space, encoder)
         self.goal_obstacle = self.goal_obstacle or goal_spaces.obstacle()
         if not (self.findings.nested_goals or goal_spaces.is_flat()):
-            self.goal_obstacle = self.goal_obstacle or "this agent is too old for such goals: train a new one"
+            self.goal_obstacle = self.goal_obstacle or "this agent predates nested goals: train a new one"
             return {}
         if compute_reward is not None and self.goal_obstacle is None:
             self.goals = Goals(compute_reward, goal_spaces)

@@ -1,4 +1,4 @@
-"""The twin of `Actions`: from a mask to the choices that it allows, and from choices to the action."""
+"""`Actions` in ONNX: from a mask to the choices that it allows, and from choices to the action."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -50,7 +50,7 @@ def _check(policy: Policy, task: Task, masks: bool | None) -> None:
     if type(policy.index) is not TableIndex:
         raise VOQLError(
             "a policy from a checkpoint of format 1 cannot be exported, since it hashes observations in "
-            "another way: let the agent learn on until a newer policy is deployed"
+            "another way: train the agent further, until a newer policy is deployed"
         )
     if masks and not task.problem.components.sizes:
         raise VOQLError("real actions take no mask: export them without one")

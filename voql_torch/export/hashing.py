@@ -1,4 +1,4 @@
-"""The twins of `Sameness.cleaned`, `key_of` and `TableIndex.find`, in operators that every runtime has."""
+"""`Sameness.cleaned`, `key_of` and `TableIndex.find` in ONNX, with operators that every runtime has."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The twin of the encoders: from an input for each part of the observation to its row."""
+"""The encoders in ONNX: from an input for each part of the observation to its row."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""The twin of `Progress`: all that a policy keeps of an episode, as one row of float64."""
+"""`Progress` in ONNX: all that a policy keeps of an episode, as one row of float64."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""One step of a batch of episodes: the traced policy, with the masks, repeats and holds of `greedy.play`."""
+"""`greedy.play` in ONNX: one step of the traced policy, with masks, the repeat penalty and action repeat."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -24,7 +24,7 @@ class Job:
         self._began, self._spent, self._step = time.process_time(), 0.0, 0
 
     def offer(self, step: int, final: bool) -> None:
-        """Takes a turn if it is due and can be paid for."""
+        """Takes a turn if it is due and its share of the time allows it."""
         if step > self._step * (1 if final else GROWTH):
             allowance = (time.process_time() - self._began) * self._shares[final]
             if self._spent + self._cost <= allowance or (final and self._owed):

@@ -32,7 +32,7 @@ from voql_torch.logs.tracker import Tracker
 INTERVAL, EARLY_INTERVAL, EARLY_STEPS = 500, 200, 2000
 """Means are written at the first episode's end after each multiple of the interval, in steps."""
 PLAN_GROWTH = 1.1
-"""A plan is described once it has this many times the data of the last one described."""
+"""An update is described once it has this many times the data of the last one described."""
 BATCH_SECONDS = 0.2
 """Episodes that end sooner than this after a write wait for the next, which costs much less."""
 ELUDER_POINTS = 50

@@ -1,4 +1,4 @@
-"""The histograms and pictures of the current plan."""
+"""The histograms and pictures of the last update."""
 
 from collections.abc import Sequence
 

@@ -44,10 +44,10 @@ class Status:
     switch_share: float
     plans: int
     planned: int
-    """How many steps had arrived when the current plan was made, forgotten ones too. 0 if it has no data."""
+    """How many steps had arrived by the last update, evicted ones too. 0 if it had no data."""
     buffer_steps: int
     assumptions: Mapping[str, float]
-    """What the plan takes the task to be, by the name that it is logged under."""
+    """What the last update assumed of the task, by the name that it is logged under."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Plane:
 
 @dataclass(frozen=True)
 class PlanRecord:
-    """A plan, with its P distinct pairs and the n decisions that it was fitted on, in order of arrival."""
+    """An update, with its P distinct pairs and the n decisions that it was fitted on, in order of arrival."""
 
     step: int
     """The run's step count when it was made."""
@@ -106,7 +106,7 @@ class RunRecord:
     """None for a new agent."""
     status: Callable[[], Status]
     plan: Callable[[], PlanRecord | None]
-    """None while the plan has no data."""
+    """None until an update has had data."""
     film: Callable[[], list[Array]]
     """RGB frames of one episode of the deployed policy. Empty if it cannot be drawn."""
     busy: Callable[[], bool]
@@ -122,14 +122,14 @@ class Recorded(Protocol):
 
 
 def eluder_curve(agent: Recorded) -> Array:
-    """The generalised Eluder dimension of the current plan's data after each of its n decisions, (n,).
+    """The generalised Eluder dimension of the last update's data after each of its n decisions, (n,).
 
-    It is Σ_i min(1, D²(z_i; z_{<i}, σ̄_{<i})/σ̄_i²), in order of arrival, with that plan's features and σ̄.
+    It is Σ_i min(1, D²(z_i; z_{<i}, σ̄_{<i})/σ̄_i²), in order of arrival, with that update's features and σ̄.
     With data per level it is the mean over levels, the paper's d_α.
 
-    The last entry is the whole run's only if the plan was fitted on every step. An action that is held for
-    several steps is one decision, steps that the replay buffer has forgotten are left out, and if a network's
-    plan has only a sample of the decisions, then this is the dimension of that sample.
+    The last entry is the whole run's only if the update was fitted on every step. An action that is repeated
+    for several steps is one decision, and steps that the replay buffer has evicted are left out. If a
+    network's update saw only a sample of the decisions, then this is the dimension of that sample.
     """
     plan = agent._plan_record()
     return np.zeros(0) if plan is None else plan.eluder()

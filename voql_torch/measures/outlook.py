@@ -41,7 +41,7 @@ JUDGING = Judging()
 
 
 class Remedy(NamedTuple):
-    """Train on, with these settings changed."""
+    """Train longer, with these settings changed."""
 
     advice: str
     settings: Mapping[str, Any] = {}
@@ -53,7 +53,7 @@ class Finding:
     text: str
     advice: str
     settings: dict[str, Any] | None = None
-    """If the advice is to train on, the settings to change for that."""
+    """If the advice is to train longer, the settings to change for that."""
 
 
 class Evaluated(NamedTuple):
@@ -103,7 +103,7 @@ class Evidence:
     explore_less: Remedy = field(default=Remedy("explore less"))
 
 
-_MORE_STEPS = Remedy("train on")
+_MORE_STEPS = Remedy("train longer")
 _OUTLOOKS = {
     "unrewarded": "unrewarded",
     "early": "early",
@@ -160,7 +160,7 @@ def _impossible_values(evidence: Evidence) -> list[Finding]:
     if low <= values.start <= values.high + JUDGING.value_slack * abs(values.high) + slack:
         return []
     text = (
-        f"it values the start at {values.start:.4g}, but the rewards that it has seen allow only "
+        f"its value of the start state is {values.start:.4g}, but the rewards that it has seen allow only "
         f"{values.low:.4g} to {values.high:.4g}"
     )
     return [_finding("impossible_values", text, values.remedy)]
@@ -190,7 +190,7 @@ class _Run:
             detail = "no episode had a positive return"
         else:
             return None
-        remedy = Remedy("train on, so that it explores further")
+        remedy = Remedy("train longer, so that it explores further")
         return _finding("unrewarded", f"it never saw a reward: {detail}", remedy)
 
     def progress(self) -> list[Finding]:
@@ -227,7 +227,7 @@ class _Run:
         if self.evidence.goals or not len(final) or not self._near_best(np.float32(np.mean(final))):
             return []
         text = (
-            f"it does about as well as its best episode, {self.best:.4g}, and nothing says what is possible"
+            f"it does about as well as its best episode, {self.best:.4g}, and no target says if that is good"
         )
         return [Finding("best_seen", text, "if you know the best return, give it as target_return")]
 

@@ -34,7 +34,7 @@ class Result:
     solved: bool | None = None
     """None if nothing says what solves the task."""
     findings: list[dict[str, Any]] = field(default_factory=list)
-    """Each has a `name`, a `text`, the `advice` and, if that is to train on, the `settings` for it."""
+    """Each has a `name`, a `text`, the `advice` and, if that is to train longer, the `settings` for it."""
 
     def completes(self, settings: RunSettings) -> bool:
         schedule = settings.schedule

@@ -44,15 +44,15 @@ class Schedule:
     num_envs: Annotated[int, Range(1, 1024, "[]")] = 1
     """Copies of the environment to train and evaluate on. Above 1, each has a process of its own."""
     eval_every: Count = 2500
-    """Steps between evaluations. 0 leaves only the closing one."""
+    """Steps between evaluations. 0 leaves only the one at the end."""
     eval_episodes: PositiveInt | None = None
-    """Episodes in each of those. By default the multiple of num_envs that is nearest to 10."""
+    """Episodes in each evaluation. By default 10, or the multiple of num_envs that is nearest to it."""
     checkpoint_seconds: NonNegative = 60.0
-    """Save at the first episode's end this long after the last save."""
+    """Seconds between checkpoints. Each is written at the end of an episode."""
     device: str = "cpu"
     """A torch device."""
     threads: Annotated[int, Range(1, 1024, "[]")] = 1
-    """torch's threads."""
+    """How many threads torch uses."""
     exact_regret: bool = True
     """Log each episode's exact regret, if the environment has a model."""
 

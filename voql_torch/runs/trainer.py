@@ -82,7 +82,7 @@ def _conclude(agent: VOQL, schedule: Schedule, reached_target: bool) -> Result:
             Finding(
                 "lucky",
                 text,
-                "train on, with more episodes in each evaluation",
+                "train longer, with more episodes in each evaluation",
                 targets | {"eval_episodes": _CAREFUL_EPISODES},
             )
         ]

@@ -24,6 +24,6 @@ class EpisodeSummary:
     def regret(self) -> float | None:
         """The optimal return less that expected of the policy played, if the environment has a model.
 
-        It is computed on demand, so a summary that you keep holds its plan in memory.
+        It is computed on demand, so a summary that you keep holds that episode's Q-function in memory.
         """
         return None if self._regret is None else self._regret()

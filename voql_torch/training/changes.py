@@ -76,12 +76,12 @@ def _obstacle(name: str, old: Config, new: Config, horizon: int, pooled: bool) -
         return None if pooled or new.horizon == horizon else "each level has data of its own"
     if name == "trust":
         if not pooled or old.scale is not None:
-            return "this agent has only the backward pass"
+            return "this agent's settings allow only LSVI"
         handed_over = new.trust is not None and new.trust >= HANDOVER.trust
         return (
             None
             if handed_over
-            else f"the trunk cannot give up the lead, so it takes only {HANDOVER.trust} to 1"
+            else f"the deep learner cannot hand back to LSVI, so it takes only {HANDOVER.trust} to 1"
         )
     if name == "scale":
         return (

@@ -203,7 +203,7 @@ class Evaluator:
     Results go to `history`, as (steps, result), and to the agent's TensorBoard log.
 
     Args:
-        env: one that the agent does not train on, or an id.
+        env: an id or an environment. It may be `agent.env`, unless that is a vector.
         target_return: training stops once the mean return reaches this.
         target_success: or once the success rate reaches this, from 0 to 1.
         seed_once: as in `evaluate`.

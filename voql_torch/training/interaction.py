@@ -39,7 +39,7 @@ class Interaction:
         cut_is_news: whether the user has yet to hear that episodes without a limit are cut.
         seed_once: whether `learn` seeds only its first reset, or None while that has to be found out.
         seeded: whether it has made that reset.
-        used_a_plan: whether any action has come from one.
+        used_a_plan: whether any action has been chosen after the first update.
         abandoned: whether `act` has not been called since `abandon`, so that `learn` has to reset.
     """
 
@@ -140,7 +140,7 @@ class Interaction:
         # Nothing follows a termination, and `action_masks()` need not work there.
         masks = envs.masks(info, ask=not all(terminations))
         if self._masked and info is None and not all(terminations) and all(mask is None for mask in masks):
-            self._warn_once("masks", "act was given a mask: pass info to observe too, or planning ignores it")
+            self._warn_once("masks", "act was given a mask: pass info to observe too, or updates ignore it")
 
         steps = []
         for i, episode in enumerate(self.episodes):
@@ -202,8 +202,8 @@ class Interaction:
         else:
             self._warn_once(
                 "longer",
-                f"this environment's episodes can last {longer[0]:,} steps, but the agent goes on planning "
-                f"for the horizon of {task.findings.horizon:,} that it began with: set a longer horizon",
+                f"this environment's episodes can last {longer[0]:,} steps, but the agent's values keep "
+                f"the horizon of {task.findings.horizon:,} that it began with: set a longer horizon",
             )
 
     def encoded(self, logged: Logged) -> tuple[list[Array], list[Any], list[Any]]:
@@ -235,11 +235,11 @@ class Interaction:
     def _revise_endings(self) -> None:
         if (terminated := self.endings.revised(self.learner.store)) is not None:
             self.learner.store.steps["terminated"][:] = terminated
-            self.learner.lengthen(self.task.findings.horizon)  # The same horizon, for a new plan.
+            self.learner.lengthen(self.task.findings.horizon)  # The same horizon, to force an update.
         self._review_goals()
 
     def offer_goals(self) -> None:
-        """Lets the planner replay other goals, or stops it, as the verdict on `compute_reward` now stands."""
+        """Turns hindsight goals on or off, by what the steps have shown of `compute_reward`."""
         goals = self.task.goals
         self.learner.planner.goal_reward = goals if goals is not None and goals.usable else None
 
@@ -334,7 +334,7 @@ class Interaction:
                 self._warn_once(
                     "range",
                     f"episode {episode.index} returned {episode.total:g}, outside return_range {bounds}: "
-                    "widen it, or leave it unset. Values beyond it are clipped in planning, never in reports",
+                    "widen it, or leave it unset. Values beyond it are clipped in updates, never in reports",
                 )
 
     def _warn_once(self, kind: str, message: str) -> None:

@@ -10,7 +10,7 @@ from voql_torch.data.store import Store
 from voql_torch.errors import VOQLError, warn
 
 _MOST_CHECKS = 2000
-"""Each check costs two more predictions, so a caller to whom the state never matters soon stops paying."""
+"""Each check costs two more predictions, so the checks stop after this many."""
 
 
 @dataclass(frozen=True)

@@ -58,13 +58,13 @@ def goals_of(envs: Environments, latest: Latest) -> list[Goal]:
     if (threshold := getattr(envs.env.spec, "reward_threshold", None)) is not None:
         return [Goal("return", threshold, mean, "the environment's threshold")]
     if rate is not None:
-        return [Goal("success rate", JUDGING.solved_success, rate, "the mark")]
+        return [Goal("success rate", JUDGING.solved_success, rate, "the default target")]
     if (best := _optimal_return(envs)) is None:
         return []
     chance = JUDGING.sure * float(np.std(latest.returns)) / len(latest.returns) ** 0.5
     # An evaluation that found nothing is not excused by chance.
     mark = best - JUDGING.near * abs(best) - min(chance, abs(best) / 2)
-    return [Goal("return", mark, mean, f"the mark for an optimum of {best:.4g}")]
+    return [Goal("return", mark, mean, f"the default target, from an optimal return of {best:.4g},")]
 
 
 def _optimal_return(envs: Environments) -> float | None:
@@ -90,7 +90,7 @@ def _deployed_since(curves: Curves) -> int | None:
 
 
 def _demonstrates_a_reward(learner: Learner) -> bool:
-    """Whether a logged step paid more than any of the agent's own, or is the only one to terminate."""
+    """Whether a logged step earned more than any of the agent's own, or is the only one to terminate."""
     steps = learner.store.steps
     logged, rewards, terminated = steps["logged"], steps["reward"], steps["terminated"]
     if not logged.any() or logged.all():

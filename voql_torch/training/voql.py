@@ -59,7 +59,7 @@ class VOQL:
         env: an id, an environment or a vector of them. It may be reset here, to see an observation.
         seed: decides every random draw, the environment's too. None draws one, kept as `agent.seed`.
         tensorboard_log: the folder for event files.
-        trunk: a module to train under the heads in place of the default one. The agent trains a copy.
+        trunk: a module that replaces the network's first stage. The agent trains a copy.
         encoder: a module that reads the observation in its own form, with pictures at a size of its
             choosing. It is trained like a trunk, or is frozen and runs once on each observation.
         features: makes the function class linear in these.
@@ -215,7 +215,10 @@ class VOQL:
                     bar.set_postfix(shown, refresh=False)
                     bar.update(min(steps, self.num_timesteps - start) - bar.n)
         if self.learner.tally.episodes <= self.envs.count and not (stop or self.interaction.used_a_plan):
-            warn(f"a budget of {steps:,} steps is too small: no episode has been played with a plan yet")
+            warn(
+                f"a budget of {steps:,} steps is too small: no episode has been played with a plan (the "
+                "result of an update) yet"
+            )
         if self.logger is not None and self.logger.wants_summary and self.num_timesteps > start:
             found = summarise(self.interaction, self.journal, self.logger.curves, self.latest)
             self.logger.summary(as_text(self.num_timesteps, found))
@@ -228,7 +231,7 @@ class VOQL:
     def observe(
         self, reward: Any, next_observation: Any, terminated: Any, truncated: Any, info: Info = None
     ) -> None:
-        """Takes the result of the step after `act`, and plans when a plan is due."""
+        """Takes the result of the step after `act`, and makes an update when one is due."""
         info = self.envs.standard(info)
         self._report(self.interaction.observe(reward, next_observation, terminated, truncated, info))
 
@@ -271,11 +274,10 @@ class VOQL:
 
     @shielded
     def learn_offline(self, gradient_steps: int = 2000) -> Self:
-        """Learns from the stored episodes without stepping the environment. `predict` then uses all of them,
-        unless a policy from before the trunk was ready has done well in trials: that stays until it is
-        beaten.
+        """Learns from the stored episodes without stepping the environment, and deploys the result.
 
-        A table or a linear class needs no gradient steps, and just plans.
+        The exception is a deployed policy from LSVI that has done well in trials, which stays until it is
+        beaten. A table or a linear class needs no gradient steps, and is simply refitted.
         """
         gradient_steps = coerce("gradient_steps", gradient_steps, Count)
         if not len(self.learner.store.steps):
@@ -287,8 +289,7 @@ class VOQL:
     def forget(self) -> Self:
         """Keeps the network's weights and drops all the data, for a task that has changed.
 
-        `predict` and `uncertainty` answer as before until the agent next plans. The step count and the log
-        go on.
+        `predict` and `uncertainty` answer as before until the next update. The step count and the log go on.
         """
         if self.interaction.playing:
             raise VOQLError("forget cannot be called during learn: stop it first, by returning True")
@@ -340,7 +341,7 @@ class VOQL:
 
         Args:
             replay: if false, the file holds only what `predict`, `uncertainty` and `export` need. An agent
-                that is loaded from it learns on as after `forget`.
+                that is loaded from it continues training as after `forget`.
         """
         replay = coerce("replay", replay, bool)
         if self.logger is not None:
@@ -379,7 +380,7 @@ class VOQL:
         on_metrics: OnMetrics | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> Self:
-        """An agent that predicts, and learns on exactly where it stopped.
+        """An agent that predicts as the saved one did, and continues training exactly where that stopped.
 
         Args:
             env: may be left out if it was registered and had no wrappers of your own.

@@ -27,6 +27,16 @@ def test_with_noisy_observations_it_is_the_sum_of_the_gaps():
     assert {round(regret, 9) for regret in found} == {0, 0.95}
 
 
+def test_a_table_that_repeats_its_actions_has_the_sum_of_the_gaps():
+    """In a deterministic task that sum is the optimal return less the episode's."""
+    episodes = []
+    agent = VOQL(make_env("voql/DeepSea-v0", size=4), small(hold=2), seed=0)
+    agent.learn(60, callback=lambda _, episode: episodes.append(episode))
+    later = episodes[1:]  # The first comes before any update, and repeats nothing.
+    assert [one.regret for one in later] == pytest.approx([0.99 - one.total_reward for one in later])
+    assert max(one.regret for one in later) > 0.9
+
+
 def test_there_is_none_where_the_model_does_not_apply():
     env = make_env("voql/DeepSea-v0", size=3)
     assert regrets(gym.wrappers.ClipReward(env, 0, 1), 6) == [None] * 2

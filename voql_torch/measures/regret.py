@@ -56,7 +56,7 @@ class Regret:
         return Regret(env, task, config) if applies else None
 
     def note(self, action: int, exact: bool) -> None:
-        """Call with each action before the environment takes it. `exact` says that there is no network."""
+        """Call with each action before the environment takes it. `exact`: no network, no action repeat."""
         markov = self.env.deterministic_observations and exact
         if not markov and self._fits:
             values = self.model.optimal_q()[self.env.level, self.env.state]

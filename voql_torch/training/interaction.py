@@ -116,7 +116,8 @@ class Interaction:
         self._acted, self.used_a_plan = True, self.learner.planner.plans > 0
         self._own_rewards.before_step()
         if self.regret is not None and self.episodes[0] is not None:
-            self.regret.note(indices[0], self.learner.planner.assumptions.exact)
+            assumed = self.learner.planner.assumptions
+            self.regret.note(indices[0], assumed.exact and assumed.action_repeat == 1)
         return self.task.actions.batch(indices) if self.envs.is_vector else self.task.actions[indices[0]]
 
     @shielded

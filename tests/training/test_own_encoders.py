@@ -9,6 +9,7 @@ import pytest
 import torch
 from gymnasium import spaces
 from torch import nn
+from toy_tasks import Sampler
 
 from voql_torch import VOQL, Config, FrozenEncoder, LinearFeatures, TrainedEncoder, VOQLError, evaluate
 
@@ -232,3 +233,12 @@ class Function(nn.Module):
 def test_an_encoder_that_cannot_work_is_refused(arguments, message):
     with pytest.raises(VOQLError, match=message):
         VOQL(Lamps(), seed=0, **arguments()).learn(4)
+
+
+def test_large_pictures_are_not_refused_where_they_fit_in_memory():
+    env = Sampler(spaces.Box(0, 255, (224, 224, 3), np.uint8))
+    encoder = TrainedEncoder(nn.Sequential(nn.Conv2d(3, 4, 32, 32), nn.Flatten()))
+    # Each stored picture takes 0.15 MB, and is held three times while a checkpoint loads.
+    assert 1000 < VOQL(env, Config(memory_limit_gb=2), encoder=encoder).learner.capacity < 2000 / 0.45
+    with pytest.raises(VOQLError, match="above the limit"):
+        VOQL(env, Config(memory_limit_gb=0.8), encoder=encoder)

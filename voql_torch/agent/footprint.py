@@ -26,6 +26,11 @@ class Bytes:
     """A byte of an observation, a mask or an action, which is held three times while a checkpoint loads."""
     network_input: int = 32_000
     """An input of the network: its weights with the optimiser's state, and its values in a sample."""
+    picture_value: int = 3000
+    """A pixel's channel, as floats in a minibatch and in the sample that scales it. It has few weights of its
+    own, since convolutions share theirs. What a user's encoder holds within itself is not counted."""
+    sampled_byte: int = 2000
+    """A stored byte of a picture, in the samples that an update copies from the buffer."""
     network_output: int = 160_000
     """An action or a component's choice: its values in a sample."""
     state_action: int = 250
@@ -141,9 +146,12 @@ def _buffer_bytes(config: Config, problem: Problem, steps: int, masks: int) -> f
 
 def _network_bytes(config: Config, problem: Problem) -> float:
     """Gradient steps work on samples of a fixed size, however large the buffer."""
-    inputs = sum(problem.layout.categories) + sum(problem.layout.sizes[1:])
+    _, numbers, *pictures = problem.layout.sizes
+    inputs = (sum(problem.layout.categories) + numbers) * BYTES.network_input
+    sampled = np.dtype(problem.dtype).itemsize * BYTES.sampled_byte
+    inputs += sum(pictures) * (BYTES.picture_value + sampled)
     novelty = _ensemble_bytes(config, config.fourier_features + config.trunk_features, SIZES.network_sample)
-    return inputs * BYTES.network_input + problem.actions * BYTES.network_output + novelty
+    return inputs + problem.actions * BYTES.network_output + novelty
 
 
 def _lsvi_bytes(config: Config, problem: Problem, steps: int, masks: int) -> float:

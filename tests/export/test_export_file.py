@@ -31,6 +31,23 @@ def test_the_command_exports_a_run_or_a_checkpoint(tmp_path, capsys):
     assert (said["observation_space"], said["horizon"]) == ("Discrete(16, start=0)", "100")
 
 
+def test_the_command_adds_the_uncertainty_on_request(tmp_path, capsys):
+    agent = VOQL("voql/RiverSwim-v0", seed=0).learn(200)
+    agent.save(tmp_path / "agent.safetensors")
+    assert voql("export", tmp_path / "agent.safetensors") == 0
+    assert "novelty" not in capsys.readouterr().out
+    assert voql("export", tmp_path / "agent.safetensors", "--uncertainty") == 0
+    assert "output  novelty" in capsys.readouterr().out
+
+    session = runtime.InferenceSession(tmp_path / "agent.onnx")
+    observations, names = np.arange(agent.env.observation_space.n), ["value", "low", "high", "novelty"]
+    state = np.zeros((len(observations), session.get_inputs()[-1].shape[1]))
+    found = session.run(names, {"observation": observations, "state": state})
+    expected = agent.uncertainty(observations)
+    assert np.ptp(expected.novelty) > 0
+    np.testing.assert_allclose(found, [getattr(expected, name) for name in names], rtol=1e-4, atol=1e-5)
+
+
 @pytest.mark.parametrize(("real", "observation"), [(False, [5]), (False, [-1]), (True, [[np.nan]])])
 def test_the_file_refuses_an_observation_that_predict_would(real, observation, tmp_path):
     VOQL(Walk(real), Config(function_class="table"), seed=0).export(tmp_path / "policy.onnx")
@@ -53,7 +70,7 @@ REFUSED = {
     "observation.words is text": lambda: VOQL(Sampler(TEXT), small(), seed=0).learn(8),
     "both be exported as 'observation.a.b'": lambda: VOQL(Sampler(TWINS)),
     "format 1": lambda: VOQL.load(Path(__file__).parents[1] / "fixtures/formats/1/table.safetensors"),
-    "a trunk of your own": lambda: VOQL(Walk(real=True), small(), trunk=Branching()),
+    "a trunk or an encoder of your own": lambda: VOQL(Walk(real=True), small(), trunk=Branching()),
 }
 
 

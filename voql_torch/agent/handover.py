@@ -190,9 +190,7 @@ class Learners:
     def restore(self, state: dict[str, Any]) -> None:
         self.lsvi.restore(state)
         self.deep.restore(state)
-        # Formats 2 and 3 have it among the assumptions.
-        self.handed_over = state["assumptions"].get("from_trunk", state.get("handed_over"))
-        self.imitating = state["imitating"]
+        self.handed_over, self.imitating = state["handed_over"], state["imitating"]
 
     def _features(self) -> Features | None:
         return None if self.network is None else self.network.features

@@ -219,19 +219,20 @@ class Learner:
         twin = copy.deepcopy(self, shared | {id(self.store): self.store.emptied()})
         twin.forget()
         twin.estimators.keep(estimator)
-        state = twin.state() | {"replay_left_out": True}
+        twin._replay_left_out = True
+        state = twin.state()
         if network := state["planner"]["network"]:
             network["moments"] = {}
         return state
 
     def restore(self, state: dict[str, Any], rebuild: Callable[[dict[str, Any]], Policy]) -> None:
         """`rebuild` makes a policy from its state."""
-        self.tally, self.put_off = Tally(**state["tally"]), state.get("put_off", False)
+        self.tally, self.put_off = Tally(**state["tally"]), state["put_off"]
         self.steering = SteeredThreshold(**state["steering"])
         self.store.restore(state["store"])
         self.planner.restore(state["planner"])
         self.deployment.restore(state["deployment"], rebuild)
-        self._replay_left_out = state.get("replay_left_out", False)
+        self._replay_left_out = state["replay_left_out"]
 
     def forget(self) -> None:
         """Empties the store, and drops what was concluded from it. The trunk keeps its weights."""

@@ -231,7 +231,7 @@ class Planner:
         saved = state["assumptions"]
         assumptions = Assumptions(**saved | {"value_range": ValueRange(**saved["value_range"])})
         self.learners.restore(state)
-        sameness = Sameness(**state.get("sameness", {}))
+        sameness = Sameness(**state["sameness"])
         self._last = _Update(
             _Counts(*state["counts"]), assumptions, self.learners, sameness, state["hidden_state"]
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from voql_torch.core.fitted import Fitted
 from voql_torch.core.heads import Heads
-from voql_torch.data.sameness import EXACT, Sameness
+from voql_torch.data.sameness import Sameness
 from voql_torch.errors import VOQLError
 from voql_torch.features.action_values import choice_codes
 from voql_torch.features.base import Features
@@ -57,9 +57,7 @@ class Policy(Fitted):
         for name in ("span", "offset", "penalty", "hold", "held"):
             self.register_buffer(name, own[name])
         for name in _SAMENESS:
-            # Policies of formats 1 to 3 have none.
-            part = own.get(f"sameness_{name}", torch.tensor(getattr(EXACT, name)))
-            self.register_buffer(f"sameness_{name}", part)
+            self.register_buffer(f"sameness_{name}", own[f"sameness_{name}"])
         meanings = problem.meanings
         for name, array in (
             ("numbers", meanings.values),

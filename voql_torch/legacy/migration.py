@@ -13,15 +13,15 @@ from voql_torch.core.heads import Heads
 from voql_torch.features.base import Features
 from voql_torch.features.linear import PairFeatures
 from voql_torch.features.table import NoFeatures, TableIndex
-from voql_torch.legacy import format1, format2, format3
+from voql_torch.legacy import defaults, format1, format2, format3
 from voql_torch.legacy.networks import Network1, Network3
 
 
 def restore(learner: Learner, state: dict[str, Any]) -> None:
     if format2.is_format_2(state) or format3.is_format_3(state):
-        state = _upgraded(learner, state)
+        state = defaults.learner(_upgraded(learner, state))
     learner.restore(state, partial(_policy, learner))
-    learner.estimators.restore(state.get("estimator"), partial(_features, learner))
+    learner.estimators.restore(state["estimator"], partial(_features, learner))
 
 
 def _upgraded(learner: Learner, old: dict[str, Any]) -> dict[str, Any]:
@@ -30,12 +30,11 @@ def _upgraded(learner: Learner, old: dict[str, Any]) -> dict[str, Any]:
         format1.fill(learner.store, old["store"])
         planner = learner.planner.state() | {"counts": [old["planner"]["plans"], 0, 0, 0]}
         policy = format1.policy(format2.deployed(old), learner.problem.row_length)
-        return _deploying(old, policy) | {"store": learner.store.state(), "planner": planner, "steering": {}}
+        return _deploying(old, policy) | {"store": learner.store.state(), "planner": planner}
     if format2.is_format_2(old):
         parts = {"store": format2.store(old["store"]), "planner": format2.planner(old["planner"])}
         old = _deploying(old, format2.policy(format2.deployed(old))) | parts
     return old | {
-        "steering": {},
         "planner": _inheriting(learner, format3.planner(old["planner"])),
         "deployment": format3.deployment(old["deployment"], learner.config.trunk_features),
     }
@@ -83,7 +82,7 @@ def _policy(learner: Learner, state: dict[str, Any]) -> Policy:
     if format2.BLEND in state:
         weight = format2.blended_head(weight, state)
     head = Heads(weight, state["head.offset"], state["head.table"])
-    return Policy(learner.problem, features, index, head, state).to(learner.planner.device)
+    return Policy(learner.problem, features, index, head, defaults.policy(state)).to(learner.planner.device)
 
 
 def _features(learner: Learner, state: dict[str, Any]) -> Features:

@@ -60,11 +60,11 @@ class Journal:
 
     @staticmethod
     def of_checkpoint(state: dict[str, Any]) -> "Journal":
-        if (own := state.get("journal")) is None:
+        if (own := state["journal"]) is None:
             return _of_format_1(state)
         lengths, returns = array("i", own["lengths"].tolist()), array("f", own["returns"].tolist())
-        datasets, unfinished = list(own.get("datasets", [])), dict(own.get("unfinished", []))
-        changes = [Change(*change) for change in own.get("changes", [])]
+        datasets, unfinished = list(own["datasets"]), dict(own["unfinished"])
+        changes = [Change(*change) for change in own["changes"]]
         return Journal(own["settings"], own["environment"], lengths, returns, datasets, unfinished, changes)
 
 

@@ -13,7 +13,7 @@ from voql_torch.environments.registry import made_with, make_env, recipe_of, tup
 from voql_torch.environments.task import Findings, match_spaces
 from voql_torch.environments.view import AnyEnv, Environments
 from voql_torch.errors import VOQLError
-from voql_torch.legacy import migration
+from voql_torch.legacy import defaults, migration
 from voql_torch.legacy.format1 import is_format_1
 from voql_torch.training.arguments import Parts
 from voql_torch.training.changes import changed_config, differences
@@ -53,6 +53,7 @@ class Saved:
     def __init__(self, path: PathLike, state: dict[str, Any] | None = None) -> None:
         state = checkpoint.read(path) if state is None else state
         try:
+            state = defaults.agent(state)
             self.journal = Journal.of_checkpoint(state)
             settings = upgraded(state["config"]) if is_format_1(state["learner"]) else state["config"]
             settings = {name: value for name, value in settings.items() if name not in RETIRED}
@@ -65,11 +66,11 @@ class Saved:
             )
         except (KeyError, TypeError, VOQLError) as error:
             raise VOQLError(f"{path} does not hold an agent that this version can read: {error}") from error
-        self._path, self._tuples = path, state.get("env_tuples")
-        self._bounds, self._endings = state.get("bounds", {}), state.get("endings", {})
-        self._goals, self._frozen = state.get("goals"), state.get("frozen_encoder", {})
-        self._statistics = state.get("normalisation")
-        self.made_with = self._recipe or state.get("made_with")
+        self._path, self._tuples = path, state["env_tuples"]
+        self._bounds, self._endings = state["bounds"], state["endings"]
+        self._goals, self._frozen = state["goals"], state["frozen_encoder"]
+        self._statistics = state["normalisation"]
+        self.made_with = self._recipe or state["made_with"]
 
     def change(self, settings: Any) -> None:
         """Takes up these settings for the rest of the run, and notes that in the journal."""

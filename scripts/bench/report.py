@@ -88,7 +88,9 @@ def _cells(standing: Standing, scores: Sequence[float]) -> list[str]:
 
 
 def losses(results: Results) -> str:
-    most, some, higher, fewer, sooner = [], [], [], [], []
+    most, some, higher = [], [], []
+    fewer: list[str] = []
+    sooner: list[str] = []
     for task in ENTRIES:
         if (ours := standings.own(results, task)) is None:
             continue

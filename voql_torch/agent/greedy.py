@@ -28,6 +28,15 @@ class Progress(NamedTuple):
     mask: Any = None
     """Each component's last choice, and the mask that it was made under."""
 
+    def past(self, size: int) -> Array:
+        """The memory for a policy whose history has this length.
+
+        Training may have replaced the policy since the last step, by one that has a memory.
+        """
+        if self.history is None or self.history.shape != (size,):
+            return np.zeros(size, np.float32)
+        return self.history
+
 
 def play(
     policy: Policy,
@@ -36,11 +45,8 @@ def play(
     rng: np.random.Generator | None = None,
 ) -> tuple[list[Code], list[Progress]]:
     """An action for each episode, and the episode after it. With an `rng` the actions are sampled."""
-    no_past, held = np.zeros(policy.history_size, np.float32), int(policy.held)
-    # Training may have replaced the policy since the last step, by one that has a memory.
-    pasts = [
-        no_past if e.history is None or e.history.shape != no_past.shape else e.history for e in episodes
-    ]
+    history_size, held = policy.history_size, int(policy.held)
+    pasts = [episode.past(history_size) for episode in episodes]
     device, recordable = policy.span.device, policy.features.recordable
     rows, carry = np.array([state.row for state in states]), np.array(pasts)
     levels = np.array([episode.level for episode in episodes])
@@ -72,7 +78,7 @@ def play(
         codes: list[Code] = chosen[:, 0].tolist()
     else:
         codes = list(policy.codes.cpu().numpy()[np.arange(chosen.shape[1]), chosen])
-    if len(no_past):
+    if history_size:
         pasts = list(
             recording.run(policy.carry_after, [rows, carry, chosen, np.array(new)], device, recordable)
         )

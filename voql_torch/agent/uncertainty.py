@@ -88,8 +88,7 @@ def assess(
     if len(states) > _CHUNK:
         pieces = [slice(start, start + _CHUNK) for start in range(0, len(states), _CHUNK)]
         return np.concatenate([assess(estimator, policy, episodes[own], states[own]) for own in pieces])
-    no_past = np.zeros(policy.history_size, np.float32)
-    pasts = [e.history if np.shape(e.history) == no_past.shape else no_past for e in episodes]
+    pasts = [episode.past(policy.history_size) for episode in episodes]
     arrays = [s.row for s in states], [s.mask for s in states], [e.level for e in episodes], pasts
     rows, mask, levels, carry = (torch.from_numpy(np.array(a)).to(policy.span.device) for a in arrays)
     indices, keys = (policy.index, *estimator.indices), [state.key for state in states]

@@ -11,8 +11,6 @@ _RESOLUTION = 1e-12
 """The smallest share of a Gram matrix's diagonal that float64 still resolves to a few digits."""
 _WELL_CONDITIONED = 1e-4
 """The least ratio of a factor's smallest pivot to its largest."""
-_LARGE = 1e3
-"""Features this many times √ridge lose too many digits of their width in float32."""
 
 
 def gram_factor(features: Tensor, weights: Tensor, ridge: float, gram: Tensor | None = None) -> Tensor:
@@ -37,12 +35,6 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 def whitener(features: Tensor, weights: Tensor, ridge: float) -> Tensor:
     """L⁻¹ as a matrix, for measuring many widths in one product."""
     return _as_matrix(gram_factor(features, weights, ridge))
-
-
-def width_dtype(features: Tensor, ridge: float) -> torch.dtype:
-    """That of the features, unless they are so large beside the ridge that their widths need float64."""
-    large = features.numel() and float(features.abs().max()) > _LARGE * ridge**0.5
-    return torch.float64 if large else features.dtype
 
 
 def resolvable_ridge(diagonal: Tensor, ridge: float) -> Tensor:

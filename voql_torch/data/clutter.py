@@ -116,9 +116,9 @@ def learn_sameness(replay: Replay, layout: Layout, previous: Sameness, rng: np.r
     noisy = find_true_values(*readings[1:])
     noisy = noisy.only(allowed[noisy.inputs] & (noisy.inputs >= len(layout.categories)))
     denoised = noisy.only(~noisy.has_one_value)._replace(cues=previous.cues)
-    readings = _without_strays(denoised.cleaned(readings), noisy.ignored)
+    earlier, before, after = _without_strays(denoised.cleaned(readings), noisy.ignored)
     length = len(replay) / len(replay.run_ends)
-    steps = Steps(*readings, _action_features(replay, sample), replay.level[sample], length)
+    steps = Steps(earlier, before, after, _action_features(replay, sample), replay.level[sample], length)
 
     suspects = _find_suspects(steps, allowed, len(replay))
     if not len(suspects.inputs):

@@ -127,7 +127,7 @@ def _draw_segments(
     # Where rewarded segments are most of the data, the others could not fill the room.
     rewarded_room = max(min(room, EVICTION.rewarded_share * capacity), room - sizes[~rewarded].sum())
     chance[rewarded] = _chances(np.ones(rewarded.sum()), sizes[rewarded], rewarded_room)
-    chance[~rewarded] = _chances(priority[~rewarded], sizes[~rewarded], room - chance @ sizes)
+    chance[~rewarded] = _chances(priority[~rewarded], sizes[~rewarded], room - float(chance @ sizes))
 
     # Systematic sampling, in a random order, keeps each with its chance, and misses the room by less than one
     # segment.

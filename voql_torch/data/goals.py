@@ -24,7 +24,6 @@ class Relabelling:
 
 
 RELABELLING = Relabelling()
-RELABELLED_TRACE = RELABELLING.trace
 
 
 class GoalReward(Protocol):

@@ -49,7 +49,7 @@ def find_true_values(before: Array, after: Array) -> Sameness:
         return EXACT
     readings = np.stack([before[:, inputs], after[:, inputs]])
     deviation = _deviation(np.abs(readings[1] - readings[0]))
-    values, covered = _modes(np.vstack(readings), deviation)
+    values, covered = _modes(readings.reshape(-1, len(inputs)), deviation)
     unlimited = np.full(len(inputs), np.inf, np.float32)
     values = _without_tails(values, nearest(readings, values, unlimited), deviation)
     errors = (readings - nearest(readings, values, unlimited)) / deviation.astype(float)
@@ -89,7 +89,7 @@ def _modes(readings: Array, deviation: Array) -> tuple[Array, Array]:
         values[-1][inputs] = mode[:, 0]
         left[inputs] &= np.abs(own - mode) >= SENSOR_NOISE.reach * width
         inputs = inputs[left[inputs].any(1)]
-    return np.array(values), ~left.any(1)
+    return np.array(values), np.asarray(~left.any(1))
 
 
 def _without_tails(values: Array, rounded: Array, deviation: Array) -> Array:

@@ -342,8 +342,9 @@ def relabel(batch: Batch, source: Source, rng: np.random.Generator) -> Batch:
     if (hindsight := source.assignment.hindsight) is None:
         return batch
     new, observations = hindsight.relabel(batch.rows, batch.imitated, rng), batch.observations.copy()
+    goal = np.array(source.data.problem.layout.desired_goal, int)
     for places in (np.flatnonzero(new.changed), batch.successor[new.changed]):
-        observations[np.ix_(places, source.data.problem.layout.desired_goal)] = new.goal
+        observations[np.ix_(places, goal)] = new.goal
     return replace(
         batch,
         observations=observations,

@@ -115,7 +115,9 @@ def _trace(
 ) -> onnx.GraphProto:
     if torch.__version__ < TorchVersion("2.6"):
         raise VOQLError(f"exporting a network needs torch 2.6 or later, and this is {torch.__version__}")
-    shapes, batch = torch.export.ShapesCollection(), torch.export.Dim(BATCH)
+    # torch.export takes a collection, although its annotation leaves that out.
+    shapes: Any = torch.export.ShapesCollection()
+    batch = torch.export.Dim(BATCH)
     for example in examples:
         shapes[example] = {0: batch}
     try:

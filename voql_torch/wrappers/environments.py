@@ -34,7 +34,7 @@ class _Episodes:
             raise VOQLError(f"scale must be a finite number from 0, not {scale!r}")
         if not (novelty is None or isinstance(novelty, Novelty)):
             raise VOQLError(f"novelty must be a Novelty or None, not {novelty!r}")
-        self.novelty = Novelty(space, seed=seed) if novelty is None else novelty
+        self.novelty: Novelty = Novelty(space, seed=seed) if novelty is None else novelty
         self.novelty._check_space(space)
         self._seen: list[set[int]] = [set() for _ in range(copies)]
 

@@ -85,7 +85,7 @@ def test_the_variance_estimate_is_an_upper_bound(run):
 
 @pytest.mark.parametrize("t", [3, 40, EPISODES - 1])
 def test_the_bonus_covers_the_version_space_and_little_more(run, t):
-    """Definition 4, over differences δ of two weight vectors of norm at most B = 1."""
+    """Definition 3, over differences δ of two weight vectors of norm at most B = 1."""
     c, rng = run.constants, np.random.default_rng(t)
     beta, lam = c.scale * c.beta_1(t + 1), c.scale**2 * c.lam
     for h, phi in enumerate(run.phi):

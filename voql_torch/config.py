@@ -14,12 +14,12 @@ RETIRED = ("greedy_ceiling", "table_scale", "damp_outliers")
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """The defaults need no tuning. Sizes of values are shares of the range of returns."""
+    """The defaults need no tuning. Margins and penalties are fractions of the range of returns."""
 
     # For any user.
 
     horizon: Annotated[int, Range(1, MAX_HORIZON, "[]")] | None = None
-    """H. Episodes are cut here. By default it is the environment's own limit."""
+    """H. Episodes are cut after this many steps. By default it is the environment's own limit."""
     return_range: tuple[Finite, Finite] | None = None
     """The lowest and highest return, in the environment's units. By default it follows the data."""
     action_bins: Annotated[int, Range(2)] | None = None
@@ -36,127 +36,139 @@ class Config:
     memory_limit_gb: Positive | None = None
     """The buffer is made small enough to stay below this. By default it is 3/4 of the machine's memory."""
     bonus: Literal["elliptical", "ensemble", "subsampling"] = "elliptical"
-    """The oracle that measures the width, which is how uncertain the values are."""
+    """How the uncertainty of the values is measured. The exploration bonuses are proportional to it."""
     bonus_scale: NonNegative = 0.35
     """β_1: the size of the small bonus that an episode follows until it switches, in units of the noise."""
     replay_ratio: Positive = 16.0
-    """Replayed samples for each step. Real actions and goals take four times as many, and a run's start
-    more."""
+    """Replayed samples for each environment step. Real actions and goals take four times as many, and the
+    start of a run takes more."""
     function_class: Literal["auto", "table", "neural"] = "auto"
     """By default a table for small discrete spaces and one-hot vectors, and otherwise a network."""
 
     # The rest are for research. The bonus.
 
     outer_bonus_scale: NonNegative = 1.0
-    """β_2: the size of the large bonus that an episode follows once it has switched."""
+    """β_2: the size of the large bonus that an episode follows once it has switched to exploring."""
     ensemble_members: PositiveInt = 16
     """How many members the ensemble has."""
     ensemble_hidden: Count = 8
-    """How many nonlinear units each member has to itself."""
+    """How many hidden units each member of the ensemble has."""
     oversampling: Positive = 2.0
-    """Subsampling keeps a sample with this times its sensitivity as the probability."""
+    """Subsampling keeps a sample with a probability of this times its sensitivity."""
 
     # The variance weights.
 
     weights: Literal["replanned", "arrival", "constant"] = "replanned"
-    """A sample's σ̄ is recomputed at each plan, fixed by the paper's formula on arrival, or is `noise`."""
+    """A sample has the weight 1/σ̄², where σ̄ estimates the noise of its target. σ̄ is recomputed at each
+    update, is fixed by the paper's formula when the sample arrives, or is always `noise`."""
     noise: Positive = 0.02
-    """The σ of every regression without weights."""
+    """The σ that the unweighted regressions assume, in least-squares value iteration (LSVI)."""
     second_moment: Literal["residual", "optimistic", "over_optimistic"] = "residual"
-    """The second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
+    """In LSVI, the second-moment head fits the square of f̂_1's residual, of r + f_1, or of r + f_2."""
     gap_weight: NonNegative | None = None
     """c in σ̄ = max(σ, c·√(f_2 − f_−2)·D, α). By default 0.03 in the deep learner, and 0 in LSVI."""
     min_sigma: Positive = 0.005
     """α, the lower bound on σ̄. The deep learner's is at least 0.015."""
     borrowed_samples: NonNegative = 3.0
-    """An action's variance counts that of its state's noisiest action as this many more samples."""
+    """In LSVI, an action's variance is shrunk toward that of its state's noisiest action, which counts as
+    this many samples."""
 
     # The switch.
 
     switch_threshold: NonNegative = 1.0
-    """Multiplies u_t, the gap between the two upper values at which an episode switches to exploring."""
+    """Multiplies u_t. An episode switches to exploring once its over-optimistic value f_2 exceeds its
+    optimistic value f_1 by that much."""
     switch_budget: Annotated[float, Range(0, ends="[]")] = math.inf
     """At most this times min(√t, t/18) of t episodes switch. 0 turns the switch off."""
     headroom: Positive = 1.0
-    """How far f_2's cap lies above f_1's."""
+    """In LSVI, how far the upper bound of f_2 lies above that of f_1."""
 
-    # Planning.
+    # Updates.
 
     pool_levels: bool = True
-    """Each transition serves every level. Turn it off for a task that changes with time."""
+    """Use each transition at every level, which is a step's number within its episode. Turn it off for a
+    task that changes with time."""
     plan_growth: NonNegative = 0.2
-    """Plan whenever the data has grown by this share, or sooner with a network. 0 is after every episode."""
+    """Update the Q-values whenever the data has grown by this share, or sooner. 0 updates them after every
+    episode."""
     depth: PositiveInt | None = None
-    """With pooled levels, how many of the last get heads of their own. By default it follows the data."""
+    """In LSVI with pooled levels, how many of the last levels get Q-functions of their own. By default it
+    follows the discount."""
     discount: Annotated[float, Range(0, 1, "(]")] | None = None
-    """Used in planning only. By default it follows the length of the better episodes."""
+    """γ for one step. Reported returns are undiscounted. By default it follows the data."""
     optimistic_prior: bool = True
-    """An action that has not been tried starts at the highest value, and not at 0."""
+    """In LSVI, an action that has not been tried starts at the highest value, and not at 0."""
     soft_cap: bool = True
-    """A bonus is a share of the way to the highest value, and is not simply added."""
+    """In LSVI, a bonus moves the value a share of the way to the highest one, and is not simply added."""
     remove_deadline: bool = True
-    """With pooled levels, a final reward that falls with time counts at its value for the first step."""
+    """With pooled levels, a reward that falls with time is learnt at its value for the first step."""
 
     # Acting.
 
     hold: PositiveInt | None = None
-    """For how many steps an action is held. By default only exploration holds one, where a step changes
-    little."""
+    """The action repeat, in steps. By default only exploration repeats actions, and only where one step
+    hardly changes the observation."""
     trial_every: Count = 3
-    """With a network, one episode in this many tries a greedy policy. 0 deploys the newest untried."""
+    """With a network, one episode in this many evaluates a greedy policy. 0 deploys the newest policy
+    without a trial."""
     repeat_penalty: NonNegative = 0.05
-    """Subtracted for each useless repeat of an (observation, action) within an episode."""
+    """Subtracted from an action's value for each time that it has been taken in the same state in this
+    episode, unless that has proved useful."""
     random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
-    """In the deep learner, the least chance at each decision of repeating a random action for a random time.
-    It acts once an episode has switched, and on a task that is scored at its end."""
+    """ε of the deep learner's εz-greedy exploration, which repeats a random action for a random time. It
+    acts once an episode has switched, and on a task that is scored at its end. It helps where only a
+    sustained movement finds the reward. In short episodes it is raised to 1/length, unless it is 0."""
 
     # The network.
 
     trust: Annotated[float, Range(0, 1, "[]")] | None = None
-    """Below 0.5 the values come from the backward pass, and from 0.5 from the trunk. By default both are
-    tried."""
+    """Below 0.5 the Q-values come from LSVI, and from 0.5 from the deep learner, which is DQN with
+    λ-returns. By default LSVI usually begins, and the deep learner takes over."""
     heads: bool = True
-    """Turned off, the trunk is on its own: there is no backward pass, and no head corrects it."""
+    """If off, the deep learner leads throughout, without the least-squares correction of its last layer.
+    That is still fitted, to measure the error of the values."""
     history: bool = True
-    """Give the trunk a memory of the episode so far, once the data shows that the past matters."""
+    """Give the network a memory of the episode so far, once the data shows that the past matters."""
     always_remember: bool = False
     """Use that memory from the start, without waiting for evidence."""
     trunk_steps: Count | None = None
-    """The most gradient steps before each plan. 0 leaves the trunk untrained."""
+    """The most gradient steps in one update. 0 leaves the network untrained."""
     learning_rate: Positive = 2e-3
-    """AdamW's. The wider trunk for real actions and goals takes 1/√2 of it."""
+    """AdamW's learning rate. The wider network for real actions and goals takes 1/√2 of it."""
     trace: Annotated[float, Range(0, 1, "[]")] = 0.8
-    """λ of the λ-returns that the trunk and the heads are fitted to. 0 gives one-step targets."""
+    """λ of the λ-returns that a network's values are fitted to. 0 gives one-step targets."""
     averaging: Annotated[float, Range(0, 1, "[)")] = 0.7
-    """The share of the greedy head that comes from earlier backward passes, once they see only a sample."""
+    """In LSVI, the weight of the past in a running average of the greedy advantages. It acts once an update
+    sees only a sample of the data. It keeps the policy steady from update to update where the values of
+    the actions lie close together."""
     trunk_features: PositiveInt = 32
-    """How many units of the trunk's last layer the heads read."""
+    """How many units of the network's last layer the least-squares fits read."""
     fourier_features: Count = 128
-    """Untrained random features beside those, for the backward pass."""
+    """How many random Fourier features LSVI reads beside the network's last layer."""
     bandwidth: Positive = 1.0
-    """Theirs, as a multiple of the one found from the distances between observations."""
+    """The bandwidth of the Fourier features, relative to the one that is estimated from the data."""
     action_scale: Annotated[float, Range(0.001, 1, "[]")] | None = None
-    """The prior size of an action's own weights, beside those that all share. 1 fits the actions apart.
-    By default it follows the length of the better episodes and the amount of data."""
+    """In LSVI, the prior size of an action's own weights, relative to those that all actions share. 1 fits
+    each action separately. By default it follows the length of the best episodes and the amount of data."""
 
     # The paper's constants.
 
     scale: Positive | None = None
-    """Take every radius from the paper's table, times this. 1 is the paper."""
+    """Use the paper's confidence radii and threshold, times this. 1 gives the paper's own."""
     episodes: PositiveInt = 1000
-    """T in those constants. It does not limit training."""
+    """T, the number of episodes in the paper's constants. It does not limit training."""
     delta: Annotated[float, Range(0, 1, "()")] | None = None
-    """δ. By default 1/(T + H² + 12), just within the theorem's condition."""
+    """δ, the failure probability. By default 1/(T + H² + 12), just within the theorem's condition."""
     epsilon: Annotated[float, Range(0, 1, "[]")] = 0.0
     """ε, the misspecification."""
     lam: Positive = 1.0
-    """λ."""
+    """λ, the paper's regularisation."""
     value_bound: Annotated[float, Range(1)] = 1.0
-    """L, and the linear class's norm bound B."""
+    """L, the bound on the function class's values, and B, that on a linear class's norm."""
     log_class_size: NonNegative | None = None
-    """log N. By default that of a linear class's cover."""
+    """log N, the log size of the function class. By default it is that of a linear class's cover."""
     log_bonus_class_size: NonNegative | None = None
-    """log N_b. By default that of its elliptical bonuses."""
+    """log N_b, the log size of the bonus class. By default it is that of the elliptical bonuses."""
 
     # Retired. They are accepted so that older programs run.
 
@@ -193,7 +205,10 @@ class Config:
 
     @classmethod
     def lsvi_ucb(cls, radius: float = 0.1, **settings: Any) -> "Config":
-        """LSVI-UCB (Jin, Yang, Wang and Jordan), with β = `radius` and λ = β²: no data, a bonus of ‖φ‖."""
+        """LSVI-UCB (Jin, Yang, Wang and Jordan), with β = `radius` and λ = β².
+
+        With no data, the bonus is then ‖φ‖.
+        """
         own = {"weights": "constant", "noise": radius, "bonus_scale": 1.0, "switch_budget": 0.0}
         return cls.from_dict(_LITERAL | own | settings)
 
@@ -232,7 +247,7 @@ _LITERAL: dict[str, Any] = {
 }
 """Every departure from the paper, undone."""
 _FORMAT_1_DEFAULTS = {"switch_budget": 1.5, "headroom": 1000.0, "trunk_steps": 64, "gap_weight": 0.05}
-"""Those that have changed since."""
+"""The defaults of format 1 that have changed since."""
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:

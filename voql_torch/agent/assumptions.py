@@ -16,7 +16,7 @@ from voql_torch.spaces.problem import Problem
 
 @dataclass(frozen=True)
 class ActionRepeat:
-    """Where one step changes little, the difference that an action makes is lost in the errors of the fit."""
+    """Where one step changes little, the difference that an action makes is lost in approximation error."""
 
     variance_share: float = 0.5
     """The repeat is this share of the fastest entry's variance, over its mean squared change in a step."""
@@ -42,8 +42,8 @@ class LookAhead:
     most_levels: int = 1000
     """Values look no more decisions ahead than this."""
     time_constants: float = 2.5
-    """A network's look this many times 1/(1 − γ) ahead. With fewer, a route that is too long to be seen to
-    its end looks as good as the best."""
+    """With a network, values look this many times 1/(1 − γ) ahead. With fewer, a route whose end lies beyond
+    that looks as good as the best."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ActionPrior:
     """A network's `action_scale` is min(1, (a length / the task's length in steps)^p / decisions^q)."""
 
     length: int = 100
-    """That length."""
+    """The length in that formula, in steps."""
     length_exponent: float = 2.0
     """p. The shorter the task, the more one action can differ from another."""
     data_exponent: float = 0.5
@@ -130,7 +130,7 @@ def find_assumptions(
     if config.discount is not None:
         discount = config.discount**repeat
     elif replay.scores is not None and not exact:
-        discount = 1.0  # No episode can dawdle, and a discount would prefer a quick end to a good one.
+        discount = 1.0  # Every episode ends anyway, and a discount would prefer a quick end to a good one.
     else:
         discount = patient_discount(replay, discount, exact)
     depth = LOOK_AHEAD.most_levels

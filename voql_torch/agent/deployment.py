@@ -1,7 +1,8 @@
 """Which policy `predict` uses: the champion, until a challenger has beaten it from the same starts.
 
 With approximation, the greedy policy can be much worse after one update than after the last, and its errors
-are mended only if it collects data. So policies are played in trials. An exact class deploys its newest.
+are corrected only if it collects data. So policies are played in trials. A table or a linear class deploys
+its newest. A start is a seed for `reset`, and the rival is the deep learner while LSVI still leads.
 """
 
 import math
@@ -24,11 +25,11 @@ class Trials:
     record: int = 32
     """A policy's record holds its returns from this many starts. A match is played on the champion's."""
     champion_every: int = 3
-    """One trial in this many is the champion's, from a new start, so that its luck wears off."""
+    """One trial in this many is the champion's, from a new start, so that a lucky record does not last."""
     rival_every: int = 3
     """While a rival learner is ready, one update in this many sends its policy to challenge."""
     loan: int = 3
-    """A challenger that leads may borrow this many trials from the future."""
+    """A challenger that leads may take this many trials ahead of schedule."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Episode:
     """In a trial, the policy on trial and what it carries from step to step."""
     logged: bool = False
     guided: bool = False
-    """Whether there are demonstrations to follow. It then does not try other actions by chance."""
+    """Whether there are demonstrations to follow. If so, it takes fewer random actions."""
     threshold: float = math.inf
     """u_t, or infinity if the episode may not switch."""
     switch_level: int | None = None

@@ -21,20 +21,20 @@ TIE = 1e-7
 
 @dataclass(frozen=True)
 class Randomness:
-    """Novelty does not lead to every action, so some are random."""
+    """The intrinsic reward does not lead to every action, so some actions are random."""
 
     epsilon: float = 0.2
-    """With goals, or with a value for each component, each is drawn at random with this chance."""
+    """ε of ε-greedy, which acts with goals, and on each component that has a value of its own."""
     perturbed: float = 0.15
     """Otherwise, with this chance, an action is drawn from a softmax of the values. On a task that is scored
     at its end every action is: no choice there can be undone, so only other episodes can try another."""
     temperature: float = 1.0
-    """Of that softmax, as a multiple of the usual size of b_1. So it is drawn from those that may be best."""
+    """The softmax's temperature, as a multiple of the usual size of b_1. It favours near-best actions."""
     noise: float = 0.2 / 3
     """The standard deviation of the Gaussian noise on a real component, whose range is [−1, 1]."""
     duration_exponent: float = 2.0
     """In εz-greedy (arXiv 2006.01782), a random action lasts n decisions with a chance that falls as n to
-    this power. `Config.random_actions` is its ε."""
+    minus this. `Config.random_actions` is its ε."""
     fewest_per_episode: float = 1.0
     """After a switch, and on a task that is scored at its end, ε is raised to give a short episode this many
     random actions. Otherwise a small reward that ends the episode at once would hide the untried actions."""

@@ -1,4 +1,4 @@
-"""Plays a policy, with masks, its hold and the repeat penalty. Trials and `predict` both go through here."""
+"""Plays a policy, with masks, action repeat and the repeat penalty. Trials and `predict` both use it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -38,7 +38,7 @@ class Handover:
     surprises: float = 6.0
     """`Replay.surprises`: rewards that the observation and the action do not explain."""
     steps: int = 6000
-    """Stored steps, over the root of the number of parallel copies, which repeat each other's work."""
+    """Stored steps, divided by the square root of the number of parallel copies, whose data overlaps."""
     scored_episodes: int = 8
     """On a task that is scored at its end, the deep learner leads after this many episodes. Good and poor
     episodes differ there in details that untrained features miss, yet both do well beside the worst."""

@@ -148,7 +148,7 @@ class Learner:
             self.deployment.report(episode.entry, episode.total, tally)
         if (ended or lap) and not episode.trial:
             self._steer(episode, outcome)
-        # The switch aims at what is least known, so an exact class has news after it.
+        # The switch aims at what is least known, so a table or a linear class updates after it.
         news = (ended or lap) and episode.switch_level is not None and self.planner.assumptions.exact
         self._update_if_due(
             tally.episodes + 1 if ended else tally.episodes, ended or self._may_interrupt(episode), news
@@ -168,7 +168,7 @@ class Learner:
     def replay(
         self, row: Array, mask: Array | None, actions: Sequence[Code], outcomes: Sequence[Outcome]
     ) -> None:
-        """Stores an episode that someone else played. One that sets a record is learnt from at once."""
+        """Stores an episode that someone else played. A new highest return triggers an update."""
         episode, record = self._open(row, mask), self.tally.highest_return
         episode.logged = True
         for action, outcome in zip(actions, outcomes, strict=True):
@@ -280,7 +280,7 @@ class Learner:
             episode.threshold = self.planner.q.threshold(count, self.steering.value)
 
     def _steer(self, episode: Episode, outcome: Outcome) -> None:
-        """Takes an exploring episode that has ended, or one lap of it."""
+        """Takes an exploring episode that has ended, or one horizon of an episode that goes on."""
         self.tally.add_exploring(episode.switch_level is not None)
         self.steering.note(not episode.guided and self._found_nothing(episode, outcome))
         if self.planner.learners.handed_over:

@@ -32,10 +32,10 @@ class Cadence:
     steady_steps: int = 1600
     """Beyond this many steps, the gap between a network's updates grows as their square root."""
     table_news: float = 0.01
-    """A table also updates once this × `plan_growth` of its pairs are news. Otherwise a deep search, as
-    in DeepSea, waits ever longer for each update that moves it on."""
+    """A table also updates once this × `plan_growth` of its pairs have new data. Otherwise deep
+    exploration, as in DeepSea, waits ever longer for each update that moves it on."""
     news_growth: float = 0.5
-    """A pair is news once its visit count has grown by this share."""
+    """A pair has new data once its visit count has grown by this share."""
     retest_growth: float = 0.5
     """The data is tested for hidden state each time that it has grown by this share."""
 

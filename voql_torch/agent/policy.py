@@ -30,7 +30,7 @@ class Policy(Fitted):
         span, offset: what turns the head's values into the environment's units.
         penalty: (E + 1, A), by `index`: what `predict` subtracts for each repeat within an episode.
         hold: how many levels share a head.
-        held: for how many steps `predict` holds an action.
+        held: for how many steps `predict` repeats an action.
         sameness_*: see `sameness`.
     """
 

@@ -14,7 +14,7 @@ RECENT_SWITCHES = 40
 @dataclass
 class Tally:
     episodes: int = 0
-    """Begun."""
+    """How many have begun."""
     steps: int = 0
     switches: int = 0
     first_episode: int = 0

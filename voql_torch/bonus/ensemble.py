@@ -31,8 +31,8 @@ class EnsembleBonus(Oracle):
     It minimises Σ_i w_i (g(φ_i) − y_i − noise_i)² + ridge·‖(θ, ω) − prior‖², where noise_i ~ N(0, 1/w_i) and
     prior ~ N(0, I/ridge) are its own draws. The width is the members' spread.
 
-    Given the real targets y, the members also disagree wherever those are not linear in φ, since each bends
-    to them with other units. The elliptical width never sees a target, and misses that doubt. Without
+    Given the real targets y, the members also disagree wherever those are not linear in φ, since each fits
+    them with other units. The elliptical width never sees a target, and misses that uncertainty. Without
     targets y is 0, and with `hidden` = 0 the width tends to the elliptical one as the members grow. A table
     already holds every function, so it has no hidden layer and its width does not depend on y.
     """

@@ -12,7 +12,7 @@ class BonusOracle(Protocol):
     A bonus is a radius times this width. `features` is an (n, d) matrix or, for a table, n integers that
     stand for one-hot rows; an integer that `fit` did not see, −1 among them, is a pair with no data.
 
-    The agent copies the oracle for each regression and fits every copy anew at each plan. The result of
+    The agent copies the oracle for each regression and fits every copy anew at each update. The result of
     `fit` must depend on its arguments alone, since a checkpoint stores the data and not the oracle.
     """
 

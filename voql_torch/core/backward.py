@@ -1,4 +1,4 @@
-"""Algorithm 1's backward pass."""
+"""Algorithm 1's least-squares value iteration, from the last level back to the first."""
 
 from collections.abc import Callable, Sequence
 from itertools import groupby

@@ -1,4 +1,4 @@
-"""The regression heads of every level."""
+"""The linear heads of every level. A level is a step's number within its episode, from 0."""
 
 from enum import IntEnum
 

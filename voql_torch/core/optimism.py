@@ -35,8 +35,8 @@ class Optimism:
     """The caps of f_1 and f_2, and the floor of f_−2. If given, a bonus is the share of the way from the fit
     to its cap or floor: b_1 for f_1, and 2 b_1 + b_2 for the other two.
 
-    Added up over many levels, plain bonuses take every state to the cap, and a flat value shows no way to
-    the unexplored pairs. This form leaves the cap to those pairs alone. It also squares the width in b_2,
+    Additive bonuses, summed over many levels, saturate every Q-value at the cap, so the greedy policy cannot
+    tell actions apart. In this form only unexplored pairs reach the cap. It also squares the width in b_2,
     which then falls as 1/n: b_1 covers the noise that has been seen, and b_2 an outcome that has not.
     """
 

@@ -49,7 +49,7 @@ def borrow_variance(
 
     One draw has no variance, so a noisy action that began unluckily would look certain and never be
     tried again. The neighbour counts as `samples` further draws. A `table` learns nothing of a state from
-    the others, so there the mean over all pairs stands in for a neighbour that is quieter than that.
+    the others, so there the mean over all pairs stands in for a neighbour with a lower variance.
     """
     variance = variance.clamp(min=0)
     if not len(state):

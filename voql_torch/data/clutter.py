@@ -6,10 +6,12 @@ An input counts until the data shows that it should not, so on a clean task stat
 |---|---|---|
 | is influenced by the agent, changes only now and then, or moves among a few values | yes | in full |
 | is scattered around a few true values by a sensor | by its true value | in full |
-| is white noise | no | scaled down, unless it bears on something |
-| is a clock | no | scaled down, unless it bears on the reward or the ending |
-| is a random walk | only if it bears on something | scaled down, unless it does |
-| wanders otherwise by itself | only if it bears on something | in full |
+| is white noise | no | scaled down, unless it matters |
+| is a clock | no | scaled down, unless the reward or the ending depends on it |
+| is a random walk | only if it matters | scaled down, unless it matters |
+| moves by itself in another way | only if it matters | in full |
+
+An input matters if it helps to predict the reward, the ending, or what an action does.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Whether the costs beside a goal's reward depend on the goal, as far as the stored steps show.
 
-A step's cost is what it paid beyond `compute_reward`, of either sign. It is fitted by least squares, first
+A step's cost is its reward minus `compute_reward`, of either sign. It is fitted by least squares, first
 from what the step did, and then also from where its goal lay. If the goal helps, the cost depends on it.
 """
 
@@ -62,7 +62,7 @@ class Finding(StrEnum):
 class Judgement(NamedTuple):
     finding: Finding
     scale: float = 1.0
-    """The factor on `compute_reward` in what a step pays."""
+    """The factor on `compute_reward` in a step's reward."""
 
 
 class Fit(NamedTuple):

@@ -23,8 +23,8 @@ def worth_following(replay: Replay, own_return: float, horizon: int) -> Array:
     """Flags the rows of the logged episodes that beat the agent's own recent return, and are good ones.
 
     A good episode is nearer to the best return than to the worst, where the worst is no more than the lowest
-    reward at every step would give. So random episodes are only data, and so is a teacher that has been
-    passed.
+    reward at every step would give. So random episodes are only data, and so are demonstrations that the
+    agent has matched.
     """
     episodes, followed = replay.episodes, np.zeros(len(replay.run_ends), bool)
     if replay.logged.any() and len(episodes.first):

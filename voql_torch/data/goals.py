@@ -14,7 +14,7 @@ from voql_torch.spaces.layout import Layout
 @dataclass(frozen=True)
 class Relabelling:
     share: float = 0.8
-    """This share of the replayed blocks takes another goal."""
+    """This share of the replayed sequences takes another goal."""
     trace: float = 0.6
     """λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
     resolution: float = 0.02
@@ -27,7 +27,7 @@ RELABELLING = Relabelling()
 
 
 class GoalReward(Protocol):
-    """Under another goal a step pays what it did, plus `scale` times the change in the goal's reward."""
+    """Under another goal, a step's reward changes by `scale` times the change in the goal's reward."""
 
     @property
     def scale(self) -> float: ...
@@ -37,7 +37,7 @@ class GoalReward(Protocol):
         """Whether the costs are known to be the same under any goal. If not, their steps keep their goal."""
 
     def costs(self, infos: Array) -> Array:
-        """What steps paid beyond the goal's reward, from their `info` columns."""
+        """The steps' rewards minus the goal's reward, from their `info` columns."""
 
     def __call__(self, achieved: Array, desired: Array, infos: Array) -> Array:
         """The goal's reward for n achieved and desired goals, as parts of rows. NaN where it is unknown."""
@@ -54,10 +54,10 @@ class Relabelled(NamedTuple):
 
 
 class Hindsight:
-    """Gives replayed blocks new goals.
+    """Gives replayed sequences new goals.
 
     Attributes:
-        ends_above: reaching a goal ends the episode, as far as the data shows, if a step pays more than this.
+        ends_above: as far as the data shows, a reward above this means a goal that ends the episode.
         moved: flags the decisions that changed the achieved goal.
     """
 
@@ -94,10 +94,10 @@ class Hindsight:
         return self._usual_rest + self.reward.scale * rewards[~np.isnan(rewards)]
 
     def relabel(self, blocks: Array, kept: Array, rng: np.random.Generator) -> Relabelled:
-        """Each episode within a block gets one goal that it reached later. Blocks that are `kept` get none.
+        """Each episode in a sequence gets one goal that it reached later. `kept` sequences get none.
 
-        Nor does an episode that had not yet moved its achieved goal: it would be paid whatever it did.
-        Nor does a block with a step whose reward under the new goal is unknown.
+        Nor does an episode that had not yet moved its achieved goal: any action would be rewarded.
+        Nor does a sequence with a step whose reward under the new goal is unknown.
         """
         replay, steps = self.replay, self.replay.store.steps
         run = replay.run[blocks]

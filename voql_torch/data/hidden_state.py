@@ -37,7 +37,7 @@ MEMORY_TEST = MemoryTest()
 
 
 def may_remember(config: Config, problem: Problem) -> bool:
-    """Not with goals: the past would tell a relabelled step what its real goal was."""
+    """Not with goals: the episode's past would reveal the original goal of a relabelled step."""
     return config.history and not problem.layout.desired_goal
 
 

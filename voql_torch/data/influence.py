@@ -1,4 +1,4 @@
-"""Tests of an input: whether the agent influences it, and whether it bears on what an action does."""
+"""Tests of an input: whether the agent influences it, and whether it helps to predict an action's outcome."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Which repeats of a (state, action) within an episode are of no use.
+"""Which repeats of a (state, action) within an episode are useless.
 
 Under approximation or a partial view, a policy can repeat one useless action to the time limit, so each
 repeat lowers the action's value. That must not drive the agent from a repeat that the task calls for.
@@ -59,8 +59,8 @@ class Penalties:
 def useful_repeats(replay: Replay) -> Array | None:
     """The rows whose state and action are exempt from the penalty, or None if all are.
 
-    A pair is exempt once a loop through it has earned more than the lowest reward would, or once repeating it
-    has led somewhere else in one of the best episodes. All are if many repeats did either.
+    A pair is exempt if it lies on a cycle with more than the lowest reward, or if repeating it led somewhere
+    else in one of the best episodes. All pairs are exempt if many repeats did either.
     """
     order = np.argsort(replay.pairs, kind="stable")
     again = (np.diff(replay.pairs[order]) == 0) & (np.diff(replay.run[order]) == 0)

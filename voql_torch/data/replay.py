@@ -16,7 +16,7 @@ class Sampling:
     """How sequences are drawn from the replay buffer."""
 
     sequence_length: int = 16
-    """A sample is made of runs of this many consecutive decisions, over which λ-returns are taken."""
+    """A sequence has this many consecutive decisions, over which λ-returns are taken."""
     newest_share: float = 1 / 8
     """This share of a sample's sequences is centred on the newest decisions."""
     rewarded_share: float = 1 / 8

@@ -31,7 +31,7 @@ class TaskLength:
 
 @dataclass(frozen=True)
 class Patience:
-    """When the discount rises, because it ranks episodes otherwise than their returns do."""
+    """When the discount rises, because it ranks episodes differently from their undiscounted returns."""
 
     best_episodes: int = 3
     """Up to this many of the best episodes are compared with the recent ones."""
@@ -46,7 +46,7 @@ class Patience:
     growth: float = 2.0
     """The effective horizon 1/(1 − γ) then grows by this factor at a time."""
     headroom: float = 2.0
-    """And at last by this factor, so that the preference outweighs the errors of the fit."""
+    """It finally grows by this factor too, so that the preference outweighs approximation error."""
     negligible_discounting: float = 0.02
     """It stops growing once the longest episode's last reward loses only this share to the discount."""
     alike: float = 0.1
@@ -57,7 +57,7 @@ class Patience:
 
 @dataclass(frozen=True)
 class ValueBounds:
-    """The bounds of values that look past the time limit."""
+    """The bounds of values that bootstrap past the time limit."""
 
     most_episodes_ahead: int = 100
     """However high the discount, a value adds up the rewards of at most this many episodes' lengths."""
@@ -124,7 +124,7 @@ class ValueRange:
     def bootstrapped(
         replay: Replay, discount: float, imagined: Array, ends_above: float = np.inf
     ) -> "ValueRange":
-        """For values that look past the time limit, and so are bounded only by the rewards and the discount.
+        """For values that bootstrap past the time limit, which only the rewards and the discount bound.
 
         Where no episode terminates, a constant reward changes nothing, and its value is the offset.
         The span is 0 until some value differs from that.
@@ -185,12 +185,12 @@ def task_length(replay: Replay) -> float:
 
 
 def patient_discount(replay: Replay, discount: float, exact: bool) -> float:
-    """This discount or, if it ranks the episodes otherwise than their returns do, one that does not.
+    """This discount or, if it ranks the episodes differently from their returns, a higher one.
 
     The best episodes are compared with the recent ones that are clearly worse, and a discount is too short
     if it prefers many of those. Where the time limit ended either, the two must have begun alike, since the
-    start decides when its rewards come. Patience costs an `exact` class nothing, so there one misranked
-    episode is evidence enough.
+    start decides when its rewards come. A higher discount costs an `exact` class nothing, so there one
+    misranked episode is evidence enough.
     """
     rule, episodes = PATIENCE, replay.episodes
     if not len(episodes.first):

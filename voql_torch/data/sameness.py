@@ -1,6 +1,7 @@
 """What counts as the same state: observations that are equal once their noise and clutter are taken out.
 
-`clutter.learn_sameness` finds it in the data. Novelty, replay priorities and the test for repeats all ask it.
+`clutter.learn_sameness` finds it in the data. The intrinsic reward, replay priorities and the repeat penalty
+all use it.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The heads on a trained trunk: least squares, on its last layer, of what it still gets wrong."""
+"""The least-squares correction: a regression of the trained trunk's TD errors on its last layer."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class HeadFit:
     most_sequences: int = 256
     """up to this many."""
     iterations: int = 12
-    """Of conjugate gradients. Stopping there leaves the directions with little data at 0, as a ridge does."""
+    """Steps of conjugate gradients. Stopping early regularises the fit, as a ridge does."""
     recent_episodes: int = 100
     """The value beyond the time limit, which the logs leave out, is measured on this many episodes."""
 
@@ -63,7 +63,7 @@ class Correction(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """What the trunk gets wrong of n decisions."""
+    """The trunk's errors on n decisions."""
 
     hidden: Tensor
     """Its last layer, (n, d)."""
@@ -97,7 +97,7 @@ def fit_residuals(residuals: Residuals, units: int, stretches: float) -> tuple[T
 
     Args:
         units: how many of the last layer's units the heads read.
-        stretches: how many times an error of one target is made within a value.
+        stretches: how many consecutive λ-returns make up a value. Each adds an error of its own.
     """
     device, hidden = residuals.hidden.device, residuals.hidden[:, :units]
     centre = hidden.mean(0)
@@ -128,9 +128,9 @@ def fit_residuals(residuals: Residuals, units: int, stretches: float) -> tuple[T
 
 
 def _cross_fitted(first: _Regression, second: _Regression) -> Tensor:
-    """Each half of the data is fitted apart, and counts as far as it predicts the other half's errors.
+    """Fits each half of the data, and scales the result by how well it predicts the other half's errors.
 
-    So the heads change nothing where the trunk's errors are noise, and all of them where they are not.
+    So the correction is 0 where the trunk's errors are noise, and complete where they are systematic.
     """
     first_fit, second_fit = conjugate_gradients(*first), conjugate_gradients(*second)
     agreement = size = first_fit.new_zeros(len(first_fit))

@@ -22,7 +22,7 @@ class DeepLearner:
 
     Attributes:
         model: None until a task that began on a table needs a network.
-        correction: the heads on the trunk, once its values are used.
+        correction: the least-squares correction of the trunk, once its values are used.
     """
 
     def __init__(

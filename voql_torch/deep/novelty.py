@@ -1,4 +1,4 @@
-"""How new a state is: the oracle's width there over its mean on the data, squared."""
+"""The intrinsic reward of a state: (the oracle's width there / the mean width on the data)²."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ class NoveltyFit:
     most_decisions: int = 4096
     """The oracle is fitted on the successors of at most this many decisions."""
     ridge: float = 1.0
-    """Of its regression, in which each visit has the weight 1."""
+    """The ridge of the oracle's regression, in which each visit has the weight 1."""
 
 
 NOVELTY_FIT = NoveltyFit()

@@ -14,9 +14,9 @@ class Adam:
     beta1: float = 0.9
     """The decay of the gradient's running mean."""
     beta2: float = 0.999
-    """That of its running mean square."""
+    """The decay of the gradient's running mean square."""
     epsilon: float = 1e-8
-    """Added to the root of that."""
+    """Added to the root of the mean square."""
     weight_decay: float = 0.01
     """Decoupled from the gradient, and multiplied by the learning rate. Grids and goal tasks take somewhat
     more steps without it."""

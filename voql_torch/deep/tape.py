@@ -23,7 +23,7 @@ class Telling:
     score: float = 8.0
     """A slot needs this mean squared z-score, of the reward against its cue times the action taken,"""
     lead: float = 4.0
-    """and this many times the median of the recent slots', or the present would tell as much."""
+    """and this many times the median of the recent slots', or the present would explain as much."""
 
 
 TELLING = Telling()

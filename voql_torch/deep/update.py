@@ -42,7 +42,7 @@ from voql_torch.spaces.problem import Problem
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard a kind of task is trained."""
+    """The batch size, replay ratio and learning rate for a kind of task."""
 
     batch_size: int
     """Decisions in one gradient step."""
@@ -79,15 +79,15 @@ class Schedule:
 
 @dataclass(frozen=True)
 class AdvantageLearning:
-    """Where one score ends the episode, nothing is discounted, and one choice changes the score but little.
+    """Where one score ends the episode, nothing is discounted, and one choice changes the score little.
 
     So a poor action's target is lowered further (arXiv 1512.04860). That leaves the best actions the best.
     """
 
     share: float = 0.5
-    """Of how far the action's value lies below the best one's,"""
+    """The target is lowered by this share of the gap between the best action's value and its own."""
     largest_gap: float = 0.2
-    """up to this far."""
+    """That gap counts as at most this."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Imitation:
     share: float = 1 / 4
     """This share of the sequences is drawn from them, and keeps its own goals."""
     finite_margin: float = 0.02
-    """A finite choice that they did not make is held this far below the one that they made."""
+    """The value of any other finite choice is kept this far below that of the demonstrated one."""
     real_margin: float = 0.15
     """A real component's margin grows to this at half its range from their choice."""
 
@@ -106,7 +106,7 @@ class Imitation:
 class Regularisation:
     detail_decay: float = 10.0
     """Extra weight decay on the weights that read a picture's details, if no observation recurs. They would
-    learn the few rewarded episodes by heart, where the keypoints generalise."""
+    overfit to the few rewarded episodes, where the keypoints generalise."""
     detail_decay_exponent: float = 2.0
     """It follows this power of the share of distinct observations, since what recurs is worth memorising."""
     detail_decay_decisions: int = 10_000
@@ -130,7 +130,7 @@ class Assignment:
     acts: bool
     """Whether its values will be used. If not, the trunk only learns features, and gets no heads."""
     leads: bool
-    """Whether no other learner reads its features."""
+    """Whether it leads, so that LSVI no longer reads its features."""
     first: bool
     """Whether the trunk has seen none of the data, because a table has served until now."""
     remembers: bool
@@ -180,7 +180,7 @@ def update(
 
 
 def value_units(data: Data, assignment: Assignment) -> ValueRange:
-    """The trunk's values look past the time limit, and count the rewards of relabelled goals."""
+    """The trunk's values bootstrap past the time limit, and count the rewards of relabelled goals."""
     replay, discount, hindsight = data.replay, data.assumptions.discount, assignment.hindsight
     if hindsight is None:
         return ValueRange.bootstrapped(replay, discount, np.zeros(0))
@@ -540,7 +540,7 @@ def margin_loss(model: Model, coefficients: Tensor, actions: Tensor) -> Tensor:
 def fit_heads(
     model: Model, source: Source, bonuses: Bonuses, config: Config, rng: np.random.Generator
 ) -> Correction:
-    """Regresses what the trained trunk still gets wrong, on a fresh batch, on its last layer."""
+    """Regresses the trained trunk's TD errors on its last layer, with a fresh batch."""
     data, replay = source.data, source.data.replay
     batch = relabel(sample(source, HEAD_FIT.sequences(len(replay)), rng), source, rng)
     outputs = run_network(model, batch)

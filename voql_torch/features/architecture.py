@@ -28,7 +28,7 @@ class Architecture:
     cell_features: int = 8
     """The length of the embedding of a cell in a grid of codes."""
     channels: int = 16
-    """Of each convolution."""
+    """The output channels of each convolution."""
     kernel: int = 3
     """The side of a convolution's kernel, unless its stride is at least as long."""
     map_side: int = 8
@@ -52,11 +52,11 @@ class Architecture:
     thumbnail: int = 16
     """The projection and the memory see a picture shrunk to at most this side."""
     waves_per_feature: int = 4
-    """The heads' Fourier features are the principal components of this many times as many waves."""
+    """LSVI's Fourier features are the principal components of this many times as many random sinusoids."""
     fourier_share: float = 0.5
     """Their share of the squared length of φ. The trunk's units have the rest."""
     novelty_features: int = 80
-    """How many untrained features novelty is measured on: the memory's cue, and waves for the rest."""
+    """The intrinsic reward reads this many untrained features: the memory's cue, and Fourier features."""
 
     cue_size: int = 48
     """The most numbers that stand for an observation in the memory."""
@@ -69,7 +69,7 @@ class Architecture:
     clock_steps: float = 64.0
     """A step's clock reads tanh of its number in the episode over this."""
     memory_heads: int = 4
-    """Of its attention."""
+    """The number of its attention heads."""
     memory_sharpness: float = 8.0
     """Attention's scores are multiplied by this, so that Adam moves them this much faster."""
 

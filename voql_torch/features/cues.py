@@ -12,10 +12,10 @@ from voql_torch.spaces.layout import GRID_CODES
 
 
 class Cues(nn.Module):
-    """What the memory keeps of an observation, and a part of what novelty is measured on.
+    """What the memory keeps of an observation, and a part of the intrinsic reward's features.
 
     Of a grid, the cue holds what was in view and not where. With more detail every episode has a past of its
-    own, and the trunk learns the episodes by heart in place of the task.
+    own, and the trunk memorises the episodes instead of learning the task.
 
     Buffers:
         actions: a code for each joint action, or for each entry of ψ(a).

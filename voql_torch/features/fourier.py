@@ -23,9 +23,9 @@ FITTING = Fitting()
 
 
 class Fourier(nn.Module):
-    """Two sets of features of length 1: fitted ones for the heads, and fixed ones to measure novelty.
+    """Two sets of features of length 1: fitted ones for LSVI, and fixed ones for the intrinsic reward.
 
-    The heads' are the principal components, on the data, of several times as many waves: nearly as accurate
+    LSVI's are the principal components, on the data, of several times as many sinusoids: nearly as accurate
     as all of those, at no cost to the regression.
     """
 

@@ -36,7 +36,7 @@ class Scaling:
     """One word changes a dozen columns by 2 each, and should count about as much as one code."""
     quiet_emphasis: float = 0.1
     """The numbers that seem to be clutter together count as one of this scale, so that the network does not
-    learn them by heart."""
+    overfit to them."""
 
 
 @dataclass(frozen=True)

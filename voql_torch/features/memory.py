@@ -1,7 +1,7 @@
 """The learnt memory: attention over the steps of the episode so far.
 
 A token stands for one step: the observation's cue, the action's code, a clock and a 1. Tokens are not learnt,
-so nothing is unrolled in training and nothing stored goes stale. What to look for, and how far back, is.
+so nothing is unrolled in training and nothing stored goes stale. Only the attention over them is learnt.
 """
 
 import math
@@ -44,7 +44,7 @@ class FirstLooks:
 class Decay:
     recall: float = 1.0
     """Extra weight decay on the weights that read what the heads found. Every episode has a past of its own,
-    which would otherwise be learnt by heart."""
+    which the network would otherwise memorise."""
     from_surprises: float = 0.1
     """It acts once `Replay.surprises` is this much for each decision. Rarer rewards could not outweigh it."""
 
@@ -84,7 +84,7 @@ class Memory(Fitted):
         self.query = nn.Parameter(torch.zeros(cue, self.heads, self.token_size))
         self.query_bias = nn.Parameter(torch.zeros(self.heads, self.token_size))
         self.slot_bias = nn.Parameter(self._first_looks() / self.sharpness)
-        # The past starts without a say, and gains one only where it helps.
+        # These start at 0, so the memory changes the values only where training finds it useful.
         self.recall = nn.Parameter(torch.zeros(self.heads, self.token_size, width))
         self.register_buffer("in_use", torch.zeros(0, dtype=torch.long))
         self.register_buffer("entries", torch.zeros(0, dtype=torch.long))

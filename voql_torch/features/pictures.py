@@ -66,8 +66,8 @@ class PictureEncoder(nn.Module):
     """One strided convolution, whose maps become keypoints or go on through a second convolution.
 
     A few coordinates generalise from few episodes. The second convolution keeps what they lose, such as the
-    tiles of a maze, but has so many outputs that it would learn the episodes by heart. So it is scaled down,
-    and training holds it back while the pictures do not recur.
+    tiles of a maze, but has so many outputs that it would memorise the episodes. So it is scaled down,
+    and has extra weight decay while the pictures do not recur.
     """
 
     places: Tensor

@@ -25,9 +25,9 @@ class Initialisation:
     """The fan-ins that scale first weights, where a layer's number of inputs would mislead."""
 
     most_vector_inputs: int = 64
-    """The vector's counts no more than this, since most of a long one never changes."""
+    """The vector's fan-in is at most this, since most entries of a long one never change."""
     cell_inputs: int = 20
-    """That of the embedding of cells."""
+    """The fan-in of the embedding of cells."""
 
 
 INITIALISATION = Initialisation()
@@ -218,7 +218,7 @@ def call_own(module: nn.Module, vector: Tensor, pictures: list[Tensor]) -> Tenso
         inputs = torch.cat([vector, *[picture.flatten(1) for picture in pictures]], 1)
     try:
         if not torch.compiler.is_compiling() and not len(inputs):
-            # The first plan has no data, and many modules cannot take an empty batch.
+            # The first update has no data, and many modules cannot take an empty batch.
             return module(inputs.new_zeros(1, *inputs.shape[1:])).flatten(1)[:0]
         return module(inputs).flatten(1)
     except RuntimeError as error:

@@ -20,7 +20,7 @@ class Assumptions:
     table: bool
     """Whether the function class is a table."""
     exact: bool
-    """Whether it is a table or linear, and so taken to hold the true values."""
+    """Whether the class is a table or linear, and so is assumed to represent the true values exactly."""
     action_repeat: int
     """For how many steps an exploring action is repeated. Those steps are one decision."""
     pairs: int
@@ -30,11 +30,11 @@ class Assumptions:
     depth: int
     """How many decisions ahead the values need to look."""
     discount: float
-    """For a whole decision."""
+    """γ for a whole decision."""
     decay: float
     """The share of their first value that positive rewards lose with each level."""
     value_range: ValueRange
-    """Of the discounted returns within an episode."""
+    """The range of the discounted returns within an episode."""
     episode_length: float = math.inf
     """The mean number of decisions in an episode."""
     scored: bool = False

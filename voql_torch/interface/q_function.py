@@ -103,7 +103,7 @@ class QFunction(ABC):
 
     @property
     def tolerance(self) -> float:
-        """The usual size of b_1, unless that tells actions apart. Closer values than this may be equal."""
+        """The temperature of softmax exploration: the usual size of b_1, or 0 where bonuses alone explore."""
         return 0.0
 
     @abstractmethod

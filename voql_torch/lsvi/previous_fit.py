@@ -1,4 +1,4 @@
-"""What the previous Q-function says of today's data. σ̄ is recomputed from it."""
+"""The previous Q-function's estimates on the current data. σ̄ is recomputed from it."""
 
 from typing import NamedTuple
 

@@ -18,7 +18,7 @@ class Threshold:
     table_floor: float = 1.3
     """For a table: about 2/3 of the widest gap that is left at the best return."""
     linear_floor: float = 1.7
-    """For a linear class. Its fit also speaks of the pairs that were not tried, so fewer switches pay."""
+    """For a linear class. Its fit generalises to untried pairs, so it needs fewer switches."""
     network_floor: float = 0.845
     """The same for a network, whose highest value lies closer to the best return."""
 
@@ -50,7 +50,7 @@ def radii(config: Config, problem: Problem, assumptions: Assumptions, episode: i
         if assumptions.exact:
             floor = THRESHOLD.table_floor if assumptions.table else THRESHOLD.linear_floor
         threshold = max(THRESHOLD.early * math.sqrt(size / episode), floor)
-        # Like the paper's, β_1 grows with log t, so that bad luck is outlived. LSVI-UCB's keeps its size.
+        # Like the paper's, β_1 grows with log t, so an unlucky action is tried again. LSVI-UCB's is fixed.
         growth = 1 + math.log(max(1, episode / max(1, size))) if config.soft_cap else 1
         # A regression with ridge noise² is one with weights 1/noise² and ridge 1.
         return Radii(

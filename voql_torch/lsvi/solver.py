@@ -1,4 +1,4 @@
-"""From data and features to a Q-function. It draws nothing, so a checkpoint can repeat it."""
+"""From data and features to a Q-function. It uses no randomness, so a checkpoint can repeat it."""
 
 import copy
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Iteration:
     """With pooled levels, the iteration ends once no value moves by this share of the range."""
     untried_margin: float = 0.02
     """In an exact class, the greedy head puts an untried action this share of the floor below the floor.
-    Among costs, a lone demonstration's first action is worth the floor itself, and must still win."""
+    With negative rewards, a lone demonstration's first action is worth the floor, and must still win."""
 
 
 ITERATION = Iteration()

@@ -1,4 +1,4 @@
-"""What guards LSVI on a network against the errors of approximation. It is not in the paper."""
+"""λ-returns for LSVI on a network, against approximation error. They are not in the paper."""
 
 from torch import Tensor
 

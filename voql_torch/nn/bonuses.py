@@ -20,7 +20,7 @@ class BonusSizes:
     outer: float = 5.0
     """c_2. As in the paper, b_2 is in units of the range of values, which is 1."""
     widest: float = 0.1
-    """D counts as at most this. With less data than that, a bonus would outbid every reward."""
+    """D counts as at most this. With less data than that, a bonus would exceed every reward."""
     least_noise: float = 0.015
     """σ counts as at least this."""
 

@@ -16,7 +16,7 @@ class Output(IntEnum):
     VALUE = 0
     """The Q-value."""
     INTRINSIC = 1
-    """N, the discounted mean of the novelty that follows."""
+    """N, the intrinsic value: the discounted mean of (width / mean width)² over the steps ahead."""
     DEVIATION = 2
     """The root of the TD error's second moment. It is kept as a root, so that it has the Q-value's units."""
 

@@ -21,12 +21,12 @@ from voql_torch.nn.weighting import (
 @dataclass(frozen=True)
 class IntrinsicValue:
     discount: float = 1 - 1 / 30
-    """Its own, whatever the reward's."""
+    """The discount of the intrinsic reward, which is independent of the task's."""
     policy_weight: float = 0.05
-    """It is the value of the policy that is greedy on the Q-value plus this times the intrinsic value."""
+    """The intrinsic value N is that of the policy that is greedy on Q + this × N."""
 
     def reward(self, width: Tensor, mean_width: float) -> Tensor:
-        """For reaching a state of this width. The value of a run of usual states is then 1."""
+        """The intrinsic reward for reaching a state of this width. At the mean width, N is 1."""
         return (1 - self.discount) * (width / max(mean_width, 1e-12)).square()
 
 
@@ -54,7 +54,7 @@ class Transitions(NamedTuple):
 
 
 def next_values(value: Tensor, intrinsic: Tensor, allowed: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The best allowed action's Q-value, and the intrinsic value of a curious agent's: (…, A) -> (…)."""
+    """The highest allowed Q-value, and N of the action that N's policy takes: (…, A) -> (…)."""
     if allowed is not None:
         value = value.masked_fill(~allowed, -torch.inf)
     curious = torch.add(value, intrinsic, alpha=INTRINSIC.policy_weight).max(-1, keepdim=True).indices

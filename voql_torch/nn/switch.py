@@ -14,18 +14,18 @@ from voql_torch.nn.bonuses import Values
 
 @dataclass(frozen=True)
 class Steering:
-    """u_t = gain × (1 − the wanted share of switches) × the usual peak of an episode's gap f_2 − f_1."""
+    """u_t = gain × (1 − the target share of switches) × the usual peak of an episode's gap f_2 − f_1."""
 
     least_share: float = 0.15
-    """At least this share of the episodes is wanted to switch, so that no early reward ends exploration."""
+    """At least this share of the episodes should switch, so that no early reward ends exploration."""
     window: int = 20
-    """Above that, the wanted share is that of the failures among this many latest episodes."""
+    """Above that, the target share is that of the failures among this many latest episodes."""
     peak_step: float = 0.2
     """Each episode has this share in the running mean of the peaks."""
     first_gain: float = 1.3
     """The gain before any episode."""
     gain_step: float = 0.15
-    """After an episode, the gain's logarithm moves by this times (whether it switched − the wanted share)."""
+    """After an episode, the gain's logarithm moves by this times (whether it switched − the target share)."""
     least_gain: float = 0.3
     most_gain: float = 2.0
     """The gain stays within these."""
@@ -36,7 +36,7 @@ STEERING = Steering()
 
 @dataclass
 class SteeredThreshold:
-    """The paper's u_t is chosen to keep the switches few. This one is moved until they are.
+    """The paper's u_t is chosen to keep the switches few. This one tracks a target share of switches.
 
     While episodes find no reward, all of them switch. Once they do, only those with the widest gaps switch.
     The gap still decides which episodes switch, and at which step.

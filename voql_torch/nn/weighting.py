@@ -16,11 +16,11 @@ class Variance:
     """σ̄ = max(σ, c·√(f_2 − f_−2)·D, α), up to a cap. A sample's weight is 1/σ̄²."""
 
     floor: float = 0.015
-    """α."""
+    """α, the lower bound on σ̄."""
     gap_weight: float = 0.03
-    """c."""
+    """c, the weight of the band's width in σ̄."""
     cap: float = 0.03
-    """Where rewards are rare, a large error is no noise, but a reward or a cue that has yet to be learnt."""
+    """The upper bound on σ̄. Where rewards are rare, a large TD error is usually something still to learn."""
 
     def sigma(self, estimates: Tensor, bonuses: Bonuses) -> Tensor:
         """σ̄ of n samples, from their outputs, (n, 3). The intrinsic value stands for D²."""
@@ -32,10 +32,11 @@ class Variance:
 
 @dataclass(frozen=True)
 class Balance:
-    """The outputs share an encoder, so no loss may drown another."""
+    """The outputs share an encoder, so no loss may dominate the others."""
 
     least_value_error: float = 0.015
-    """The Q-value's loss is raised by the ratio of the intrinsic value's errors to its own, or to this."""
+    """The Q-value's loss is multiplied by the ratio of the intrinsic value's errors to its own, if that is
+    above 1. Its own count as at least this."""
     least_deviation: float = 0.05
     """In the second moment's target, the deviation counts as at least this,"""
     deviation_factor: float = 2.0

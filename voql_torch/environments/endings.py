@@ -1,6 +1,6 @@
 """Recognises a time limit that the environment reports as a termination.
 
-Taken at its word, each such ending would be a place where rewards stop, or costs do, at any time.
+Without this, the agent would not bootstrap there, and would take an ordinary state for a terminal one.
 """
 
 from collections import deque
@@ -59,7 +59,7 @@ class Endings:
     - The last step's reward is like the others, in this episode and in most, so it is no final score.
     - In this episode or an earlier one, the last observations are like those from which it went on. They
       are not in a task that shows the time, or has a final state, as DeepSea does. Nor are they if the same
-      number breaks its episode's record each time, as the angle of CartPole's pole does.
+      number reaches a new extreme each time, as the angle of CartPole's pole does.
 
     That takes some episodes to show, so `revised` then corrects the endings that were stored before.
 

@@ -59,9 +59,9 @@ class NormalisingEncoder:
 
 
 def statistics_of(envs: Environments, task: Task) -> Statistics:
-    """Those that the agent's observations and rewards have been normalised with. Empty if there are none.
+    """The statistics that the agent's observations and rewards are normalised with. Empty if there are none.
 
-    Workers that have gone give what they gave at the last call.
+    For workers that have closed or crashed, they are those of the last call.
     """
     found: Statistics = {}
     for kind in KINDS:
@@ -101,7 +101,7 @@ def restore(statistics: Statistics, envs: Environments, task: Task) -> None:
 
 
 def warn_if_fresh(envs: Environments) -> None:
-    """For a checkpoint from before they were saved."""
+    """For a checkpoint of a format that holds no statistics."""
     if any(is_fresh(one.moments()) for one in find_normalisers(envs, "observation")):
         warn("this checkpoint holds no statistics for the normalising wrapper: restore them yourself")
 

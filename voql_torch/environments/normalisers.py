@@ -73,7 +73,7 @@ class Normaliser:
 
 
 def find_normalisers(envs: Environments, kind: str) -> list[Normaliser]:
-    """Those of observations or of rewards, in the order in which a checkpoint lists them."""
+    """The normalisers of observations or of rewards, in the order in which a checkpoint lists them."""
     found, members = [], members_of(envs)
     for name in _NAMES[kind]:
         for member, env in [(None, envs.env), *enumerate(members)]:

@@ -16,7 +16,7 @@ _CHANGING_WRAPPERS = ("Reward", "Action", "Observation")
 
 
 def check_environment(name: str, dataset: Any, envs: Environments) -> None:
-    """Warns if the two were made differently. It may be on purpose, so the dataset is added anyway."""
+    """Warns if the dataset comes from another environment. That may be meant, so it is added anyway."""
     env = next(iter(members_of(envs)), envs.env)
     theirs, ours = getattr(dataset, "env_spec", None), env.spec
     if theirs is None or ours is None:
@@ -49,7 +49,7 @@ def check_pictures(name: str, dataset: Any, task: Task) -> None:
     codes = {path for i, (path, _) in enumerate(leaves(task.observation_space)) if i in task.findings.grids}
     advice = "record it with jpeg_encoding=False"
     if lossy & codes:
-        raise VOQLError(f"the dataset {name} holds a map of codes as JPEG, which has changed them: {advice}")
+        raise VOQLError(f"the dataset {name} holds category codes as JPEG, which has changed them: {advice}")
     if lossy:
         warn(
             f"the dataset {name} holds its pictures as JPEG, which is lossy, so they differ from the "

@@ -135,7 +135,7 @@ class Task:
         )
 
     def lengthen(self, horizon: int, cut: int) -> bool:
-        """Takes up the cut. The horizon follows, and the result is True, if the learner allows that."""
+        """Sets the step at which episodes are cut. Returns whether the horizon could be raised too."""
         if possible := self.problem.pooled and horizon <= MAX_HORIZON:
             self.problem = replace(self.problem, horizon=horizon)
         self.findings = replace(self.findings, horizon=self.problem.horizon, cut=cut)
@@ -233,7 +233,7 @@ def _values(array: Any) -> str:
 
 
 def _find_horizon(envs: Environments, config: Config) -> tuple[int, int]:
-    """The horizon and the cut."""
+    """The horizon, and the step at which episodes are cut."""
     if config.horizon is not None:
         return config.horizon, config.horizon
     enforced = envs.time_limit()

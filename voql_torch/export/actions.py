@@ -15,7 +15,7 @@ from voql_torch.spaces.observations import Path, leaves
 
 
 def mask_lengths(actions: Actions) -> list[int]:
-    """Those that a mask may have: a flag for each choice of each finite component, or each joint action."""
+    """A mask has a flag for each choice of each finite component, or for each joint action."""
     lengths = {sum(_sizes(actions)), actions.count if actions.components.joint else 0}
     return sorted(lengths - {0})
 

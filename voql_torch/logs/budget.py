@@ -14,7 +14,7 @@ class Job:
         shares: of the process's CPU time from now on: during training, and in all once it pauses or ends,
             when the result matters most.
         guess: the seconds that a first turn takes. Later ones are expected to take as long as the last.
-        essential: it gets its first final turn whatever the cost, so that even the shortest run has one.
+        essential: it runs once at the first pause whatever the cost, so that even the shortest run has it.
     """
 
     def __init__(

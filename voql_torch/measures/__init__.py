@@ -1,1 +1,1 @@
-"""What is reported of an agent and plays no part in learning: regret, bonuses, Eluder dimension, film."""
+"""Reports that play no part in learning: regret, bonuses, Eluder dimension, animation, summary."""

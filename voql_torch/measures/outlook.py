@@ -18,9 +18,9 @@ class Judging:
     last_share: float = 1 / 3
     """The run's end is this last share of its steps. It is compared with as many steps before it."""
     first_episodes: int = 20
-    """Its beginning is this many episodes, or a third of them all if that is fewer."""
+    """The run's beginning is this many episodes, or a third of them all if that is fewer."""
     fewest_episodes: int = 4
-    """Fewer than this many say nothing of a stretch."""
+    """A part of the run with fewer episodes than this is not judged."""
     sure: float = 2.0
     """A rise counts from this many standard errors,"""
     slight: float = 0.02
@@ -87,13 +87,13 @@ class Values(NamedTuple):
 class Evidence:
     lengths: Sequence[int]
     returns: Sequence[float]
-    """Of the training episodes."""
+    """The lengths and returns are those of the training episodes."""
     final: Sequence[float] = ()
     """The returns of the deployed policy's latest evaluation."""
     goals: Sequence[Goal] = ()
     """Reaching any of them solves the task."""
     evaluations: Sequence[Evaluated] = ()
-    """Those during training, which all have the same starts."""
+    """The evaluations during training, which all have the same starts."""
     deployed_since: int | None = None
     """The step since which several updates have deployed nothing."""
     rewarded_elsewhere: bool = False
@@ -115,7 +115,7 @@ _OUTLOOKS = {
 
 
 def findings(evidence: Evidence) -> list[Finding]:
-    """The one that matters most comes first."""
+    """The run's findings, with the one that matters most first."""
     if reached := [goal for goal in evidence.goals if goal.reached >= goal.wanted]:
         advice = "check it on more episodes, and then use it"
         return [Finding("solved", f"the task is solved: {reached[0]}", advice), *_impossible_values(evidence)]
@@ -220,7 +220,7 @@ class _Run:
         return best_seen + found or [_finding("flat", "its return had stopped improving", remedy)]
 
     def _best_seen(self) -> list[Finding]:
-        """Without a goal, the best episode is all that there is to judge by. It takes sound values."""
+        """Without a target, it judges by the best episode, provided that the values are possible."""
         final = self.evidence.final
         if _impossible_values(self.evidence):
             return []

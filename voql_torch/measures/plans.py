@@ -97,7 +97,7 @@ def _changed(planner: Planner, replay: Replay, rows: Array) -> float:
 
 @shielded
 def _plane(learner: Learner, cells: int) -> Plane | None:
-    """Within the observations' bounds or, where they have none, those of the data."""
+    """The values on a grid over two-dimensional observations, within their bounds or else the data's."""
     store, problem = learner.store, learner.problem
     if problem.function_class == "linear" or problem.layout.sizes != [0, 2]:
         return None

@@ -21,7 +21,7 @@ from voql_torch.shield import shielded
 from voql_torch.system import machine_bytes
 
 MEMORY_SHARE = 0.25
-"""Of the memory limit. Above it, regret is not computed."""
+"""Regret is not computed if it needs more than this share of the memory limit."""
 
 
 def has_model(envs: Environments) -> bool:

@@ -10,7 +10,7 @@ from voql_torch.runs.settings import RunSettings
 from voql_torch.system import quoted
 
 FIXED = {
-    "seed": "it has decided every draw so far",
+    "seed": "it has decided every random draw so far",
     "preset": "the agent was built from it",
     "dataset": "it is added before the first step",
 }

@@ -24,7 +24,7 @@ class Interrupted(KeyboardInterrupt):
 @dataclass
 class StopRequest:
     number: int | None = None
-    """The first signal's, if one has come."""
+    """The number of the first signal, if one has come."""
     _time: float = 0.0
 
     def handle(self, number: int, frame: object) -> None:

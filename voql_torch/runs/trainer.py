@@ -77,7 +77,7 @@ def _conclude(agent: VOQL, schedule: Schedule, reached_target: bool) -> Result:
     found = summarise(agent.interaction, agent.journal, agent.logger.curves, latest)
     if reached_target and found[0].name != "solved":
         targets = {name: getattr(schedule, name) for name in schedule.targets}
-        text = "an evaluation reached the target, but the closing one, on more episodes, fell short of it"
+        text = "an evaluation reached the target, but the final one, on more episodes, fell short of it"
         found = [
             Finding(
                 "lucky",

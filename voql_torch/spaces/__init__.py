@@ -1,1 +1,1 @@
-"""Observations as rows of numbers, and actions as indices."""
+"""Encodes each observation as a row, which is a flat array of numbers, and each action as an index."""

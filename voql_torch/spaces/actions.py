@@ -17,7 +17,7 @@ from voql_torch.spaces.observations import leaves, pick
 FEW_ACTIONS = 256
 """Up to this many joint actions each get a value of their own."""
 MOST_JOINT = 4096
-"""The most that can be listed, as a table or a linear class needs."""
+"""The most joint actions that can be listed, as a table or a linear class needs."""
 MOST_VALUES = 16_384
 """The limit on the number of components times the choices of the largest."""
 GRID_BINS = 3

@@ -16,7 +16,7 @@ _UNBOUNDED = 1e30
 
 
 def bounds_of(space: spaces.Space[Any]) -> Bounds:
-    """Those of each Box in the space, as a checkpoint holds them."""
+    """The bounds of each Box in the space, as a checkpoint holds them."""
 
     def compact(bound: Any) -> Any:
         values = bound.astype(float).ravel()

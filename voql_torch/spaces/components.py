@@ -42,6 +42,6 @@ class Meanings(NamedTuple):
     places: NDArray[Any]
     """For each of an action's numbers in the order of its space, where it lies among the P·W chosen."""
     shape: tuple[int, ...]
-    """Of an action. That of a Tuple or a Dict is flat."""
+    """The shape of an action. That of a Tuple or a Dict is flat."""
     grid: NDArray[Any] | None
     """(A, P): each component's choice in every joint action of a coarse grid, if those are few enough."""

@@ -63,7 +63,7 @@ class Frozen:
         }
 
     def leaves(self) -> dict[Path, Leaf]:
-        """Those that stand for what it reads."""
+        """The leaves of features that replace the parts that it reads."""
         return {path: reader.leaf() for path, reader in self.readers.items()}
 
     def covered(self) -> set[Path]:

@@ -39,7 +39,7 @@ class Layout:
     number_grids: tuple[Grid, ...] = ()
     achieved_goal: tuple[int, ...] = ()
     desired_goal: tuple[int, ...] = ()
-    """Their places in the row, if goals can be replaced in hindsight."""
+    """The goals' places in the row, if goals can be replaced in hindsight."""
 
     @property
     def sizes(self) -> list[int]:

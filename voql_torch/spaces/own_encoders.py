@@ -25,7 +25,7 @@ class OwnEncoder:
             object.__setattr__(self, "picture_size", checked)
 
     def describe(self) -> str:
-        """All but the module. An agent must be loaded with an encoder that gives the same."""
+        """The settings, without the module. An agent must be loaded with an encoder that has the same."""
         given = {name: value for name, value in vars(self).items() if name != "module" and value is not None}
         settings = "".join(f", {name}={value!r}" for name, value in given.items())
         return f"{type(self).__name__}(…{settings})"

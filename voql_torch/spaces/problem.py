@@ -12,7 +12,7 @@ from voql_torch.spaces.layout import Layout
 class Problem:
     layout: Layout
     dtype: type
-    """Of the rows: numpy's uint8 or float32."""
+    """The dtype of an encoded observation: numpy's uint8 or float32."""
     components: Components
     meanings: Meanings
     horizon: int
@@ -20,9 +20,9 @@ class Problem:
     may_be_one_hot: bool
     """Whether to use a table for as long as every observation is a one-hot vector."""
     pooled: bool
-    """Whether each transition serves every level."""
+    """Whether all levels, which are the steps of an episode, learn from the same transitions."""
     observations: int
-    """How many the space holds, up to 10⁹."""
+    """How many distinct observations the space holds, up to 10⁹."""
     may_need_memory: bool = False
     """Whether a table gives way to a network if the past turns out to matter."""
 

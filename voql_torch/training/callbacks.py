@@ -15,7 +15,7 @@ class EpisodeSummary:
     trial: bool
     """Whether it played the greedy policy."""
     switch_level: int | None
-    """The level from which it was greedy on the over-optimistic values, if any."""
+    """The step from which it was greedy on the over-optimistic values, if any."""
     _regret: Callable[[], float | None] | None = field(repr=False, compare=False)
     success: bool | None = None
     """`is_success` or `success` in its last `info`, if that has either."""

@@ -46,7 +46,7 @@ def changed_config(config: Config, settings: Any, horizon: int, pooled: bool) ->
     if not isinstance(settings, Mapping):
         raise VOQLError(f"settings must be a dict such as {{'bonus_scale': 1.0}}, not {settings!r}")
     if "seed" in settings:
-        raise VOQLError(refusal("seed", "it has decided every draw so far"))
+        raise VOQLError(refusal("seed", "it has decided every random draw so far"))
     check_keys(settings, [field.name for field in fields(Config)])
     new = Config.from_dict(asdict(config) | dict(settings))
     for name in differences(config, new):

@@ -36,7 +36,7 @@ class Interaction:
 
     Attributes:
         playing: whether `learn` is running, and so relies on the environment's state.
-        cut_is_news: whether the user has yet to hear that episodes without a limit are cut.
+        cut_is_news: whether the user has yet to be warned that episodes without a limit are cut.
         seed_once: whether `learn` seeds only its first reset, or None while that has to be found out.
         seeded: whether it has made that reset.
         used_a_plan: whether any action has been chosen after the first update.
@@ -80,7 +80,7 @@ class Interaction:
     def wind_down(self) -> bool:
         """Lets the episodes that were open at the first call finish, and says whether they have.
 
-        Then it abandons the later ones. Copies begin none, but wait. No other vector can.
+        Then it abandons any later episodes. The members of `Copies` begin none, since only they can wait.
         """
         open_now = {episode.index for episode in self.episodes if episode is not None}
         self._awaited = open_now if self._awaited is None else self._awaited & open_now

@@ -11,7 +11,7 @@ from voql_torch.seeding import derive
 from voql_torch.training.interaction import Ended, Interaction
 
 _EPISODES_BEFORE_PROBE = 16
-"""The look for scenarios that go in turn costs some resets, so it waits until a run is under way."""
+"""The test for a cycle of scenarios costs some resets, so it waits until a run is under way."""
 
 
 def play(interaction: Interaction) -> Generator[list[Ended], None, None]:

@@ -21,10 +21,10 @@ Info = dict[str, Any]
 class _Episodes:
     """The open episodes of some copies of an environment, and the intrinsic reward of their steps.
 
-    That is the squared width, which falls as 1/n. The width itself falls so slowly that it outbids a reward
+    That is the squared width, which falls as 1/n. The width itself falls so slowly that it outweighs a reward
     long after that was found.
 
-    An observation earns nothing if its episode has already seen it, or standing still would pay.
+    An observation earns nothing if its episode has already seen it, so standing still is not rewarded.
     """
 
     def __init__(

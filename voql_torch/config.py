@@ -116,8 +116,8 @@ class Config:
     episode, unless that has proved useful."""
     random_actions: Annotated[float, Range(0, 1, "[]")] = 0.02
     """ε of the deep learner's εz-greedy exploration, which repeats a random action for a random time. It
-    acts once an episode has switched, and on a task that is scored at its end. It helps where only a
-    sustained movement finds the reward. In short episodes it is raised to 1/length, unless it is 0."""
+    helps where only a sustained movement finds the reward. After a switch, and on a task that is scored at
+    its end, it is at least 1/(the episodes' length). 0 turns it off."""
 
     # The network.
 

@@ -80,6 +80,13 @@ def test_a_noisy_sensor_is_read_as_its_true_values_and_a_far_reading_is_new(seed
 
 
 @SEEDS
+def test_places_that_a_noisy_sensor_only_passes_through_are_true_values_too(seed):
+    walk = Walk(seed)
+    found = walk.judge(np.minimum(walk.clock, 4) + 0.06 * walk.noise())
+    assert found.cleaned(np.float32([[1.1], [2.05], [3.9]]))[:, 0] == pytest.approx([1, 2, 4], abs=0.03)
+
+
+@SEEDS
 @pytest.mark.parametrize("sensor", [0, 0.003])
 def test_a_speed_that_an_action_barely_changes_counts_and_so_does_its_position(seed, sensor):
     walk = Walk(seed)

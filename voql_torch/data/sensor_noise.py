@@ -49,17 +49,30 @@ def find_true_values(before: Array, after: Array) -> Sameness:
         return EXACT
     readings = np.stack([before[:, inputs], after[:, inputs]])
     deviation = _deviation(np.abs(readings[1] - readings[0]))
-    values, covered = _modes(readings.reshape(-1, len(inputs)), deviation)
-    unlimited = np.full(len(inputs), np.inf, np.float32)
-    values = _without_tails(values, nearest(readings, values, unlimited), deviation)
-    errors = (readings - nearest(readings, values, unlimited)) / deviation.astype(float)
+    modes, covered = _modes(readings.reshape(-1, len(inputs)), deviation)
+    lasting = _without_tails(modes, _rounded(readings, modes), deviation)
+    # A place that the agent only passes through is rare and brief too, but it leaves a pattern in the errors.
+    is_enough, _ = _judge(readings, lasting, deviation)
+    values = np.where(is_enough, lasting, np.vstack([lasting[:1], modes]))
+    is_noise, reach = _judge(readings, values, deviation)
+    return Sameness(inputs, values, reach).only(covered & is_noise)
+
+
+def _rounded(readings: Array, values: Array) -> Array:
+    return nearest(readings, values, np.full(values.shape[1], np.inf, np.float32))
+
+
+def _judge(readings: Array, values: Array, deviation: Array) -> tuple[Array, Array]:
+    """Flags the inputs whose errors around these values are small and white, and gives each input's reach."""
+    rules = SENSOR_NOISE
+    errors = (readings - _rounded(readings, values)) / deviation.astype(float)
     narrow = np.median(np.abs(errors[0]), axis=0) < rules.most_scatter
     usual = errors.clip(-rules.reach, rules.reach)
     white = np.abs(correlation(usual[0].T, usual[1].T)) < rules.most_correlation
     white &= correlation(np.abs(usual[0]).T, np.abs(usual[1]).T) < rules.most_correlation
-    reach = deviation * np.maximum(rules.reach, rules.tail_margin * np.abs(errors).max((0, 1)))
     scattered = (errors != 0).mean((0, 1)) >= rules.restless
-    return Sameness(inputs, values, reach.astype(np.float32)).only(covered & narrow & white & scattered)
+    reach = deviation * np.maximum(rules.reach, rules.tail_margin * np.abs(errors).max((0, 1)))
+    return narrow & white & scattered, reach.astype(np.float32)
 
 
 def _deviation(changes: Array) -> Array:

@@ -98,7 +98,7 @@ def test_help_shows_a_users_settings_and_help_all_adds_the_rest_apart(command, c
     first, rest = capsys.readouterr().out.split("For research:")
     assert settings(short) == settings(first) == every & set(USER_SETTINGS)
     assert settings(rest) == every - set(USER_SETTINGS)
-    assert "--steps N" in short and "--help-all" in short and "Episodes are cut here" in short
+    assert "--steps N" in short and "--help-all" in short and "Episodes are cut after" in short
 
 
 def test_what_the_user_named_holds_under_every_preset(monkeypatch):

@@ -121,8 +121,11 @@ def test_a_right_batch_is_trusted_in_the_end():
 
 def test_a_function_that_fails_on_other_goals_does_not_end_training():
     class Picky(Puck):
+        goals = frozenset()
+
         def compute_reward(self, achieved, desired, info):
-            if not (np.array_equal(desired, self.goal) or np.array_equal(achieved, desired)):
+            self.goals |= {self.goal.tobytes()}
+            if not (desired.tobytes() in self.goals or np.array_equal(achieved, desired)):
                 raise KeyError("no such goal")
             return miss(achieved, desired)
 

@@ -63,7 +63,7 @@ def features(agent, observations):
 
 
 def convolutional(agent):
-    return any(".kernels." in name for name, _ in agent.policy.named_parameters())
+    return any(parameter.dim() == 4 for parameter in agent.policy.parameters())
 
 
 @pytest.mark.parametrize("name", SPACES)

@@ -189,6 +189,6 @@ def test_close_closes_only_what_the_agent_made():
 def test_the_public_names_are_the_documented_ones():
     public = "config seed device env num_timesteps policy"
     public += " encode learn act observe add_episode add_dataset learn_offline"
-    public += " forget predict save export load close"
-    internal = "envs task learner interaction journal logger"
+    public += " forget predict uncertainty save export load close log_folder log_pictures flush_log"
+    internal = "envs task learner interaction journal logger latest"
     assert {name for name in dir(VOQL(Walk())) if name[0] != "_"} == {*public.split(), *internal.split()}

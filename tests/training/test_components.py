@@ -40,7 +40,8 @@ def sampler(name):
 
 @pytest.mark.parametrize("name", SPACES)
 def test_the_policy_acts_as_predict_does_in_the_environments_own_units(name):
-    agent = VOQL(sampler(name), small(repeat_penalty=0), seed=0).learn(16)
+    # Choices that were never tried tie, and rounding would decide between them.
+    agent = VOQL(sampler(name), small(repeat_penalty=0, trial_every=0), seed=0).learn(80)
     observations = np.random.default_rng(0).uniform(-1, 1, (7, 2)).astype(np.float32)
     actions, history = agent.policy.act(agent.encode(observations), torch.zeros(7, dtype=int))
     assert history.shape == (7, agent.policy.history_size)

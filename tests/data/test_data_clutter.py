@@ -82,8 +82,8 @@ def test_a_noisy_sensor_is_read_as_its_true_values_and_a_far_reading_is_new(seed
 @SEEDS
 def test_places_that_a_noisy_sensor_only_passes_through_are_true_values_too(seed):
     walk = Walk(seed)
-    found = walk.judge(np.minimum(walk.clock, 4) + 0.06 * walk.noise())
-    assert found.cleaned(np.float32([[1.1], [2.05], [3.9]]))[:, 0] == pytest.approx([1, 2, 4], abs=0.03)
+    found = walk.judge(np.clip(walk.clock - 10, 0, 3) + 0.06 * walk.noise())
+    assert found.cleaned(np.float32([[1.1], [2.05], [2.9]]))[:, 0] == pytest.approx([1, 2, 3], abs=0.03)
 
 
 @SEEDS

@@ -20,7 +20,7 @@ class ActionRepeat:
 
     variance_share: float = 0.5
     """The repeat is this share of the fastest entry's variance, over its mean squared change in a step."""
-    longest: int = 7
+    longest: int = 8
     """It is at most this."""
     fewest_decisions: int = 128
     """It leaves an episode this many decisions."""
@@ -28,14 +28,14 @@ class ActionRepeat:
     """No action is repeated until there are this many steps."""
     sample: int = 4096
     """The changes are measured on this many first steps."""
-    distinct_share: float = 0.75
+    distinct_share: float = 0.9
     """It needs this many distinct states a step. Those that recur are places on a grid, and a repeated
     action could step over one."""
 
 
 @dataclass(frozen=True)
 class LookAhead:
-    exact_cost: float = 0.01
+    exact_cost: float = 0.1
     """An exact class discounts only to break ties: over an episode, that costs this share of a value."""
     exact_cost_steps: int = 1000
     """An episode counts as at most this long there."""

@@ -154,5 +154,5 @@ class Explorer:
         if rng.random() >= self._random_chance(q, episode):
             return False
         episode.action = self._random(episode)
-        episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), self._horizon) - 1
+        episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), 100) - 1
         return True

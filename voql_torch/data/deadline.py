@@ -19,11 +19,11 @@ class DecayTest:
 
     fewest_repeats: int = 2
     """Rewarded transitions must have recurred at another level this many times."""
-    unexplained_share: float = 0.25
+    unexplained_share: float = 0.1
     """The decay may leave at most this share of the variance of their rewards."""
     recurring_below: float = 0.5
     """Transitions recur enough to be compared exactly while the distinct ones are fewer than this share."""
-    neighbours: int = 100
+    neighbours: int = 64
     """Otherwise this many of the latest rewarded transitions are each compared with their nearest one."""
 
 

@@ -28,7 +28,7 @@ class Eviction:
     """Other steps stay or go in segments of up to this many."""
     fewest_segments: int = 32
     """Segments are shorter where the buffer would hold fewer than this many."""
-    priority_exponent: float = 0.5
+    priority_exponent: float = 0.7
     """A step to a state that was visited n times is kept in proportion to n to the minus this."""
 
 

@@ -17,7 +17,7 @@ class Relabelling:
     """This share of the replayed sequences takes another goal."""
     trace: float = 0.6
     """λ is multiplied by this for a step with another goal, since the actions after it did not aim there."""
-    resolution: float = 0.02
+    resolution: float = 0.01
     """The achieved goal has moved if it changed by this share of its largest standard deviation."""
     least_move: float = 1e-12
     """A smaller change is no move, even for an achieved goal that has never varied."""

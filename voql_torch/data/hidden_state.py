@@ -27,7 +27,7 @@ class MemoryTest:
     """The past must leave this many standard deviations less variance than it leaves of shuffled outcomes."""
     lags: int = 48
     """Each of this many latest observations is tried as the past."""
-    surprises: float = 0.02
+    surprises: float = 0.3
     """A network's memory is also switched on by this much of `Replay.surprises`."""
     second_thoughts: float = 0.02
     """Or if this share of the demonstrated decisions are not their teacher's first choice in that state."""

@@ -25,9 +25,9 @@ class Sampling:
     """Such a sequence starts within this many decisions before the reward."""
     rare_below: float = 0.02
     """Rewards are rare while fewer than this share of the decisions get one."""
-    half_corrected_at: int = 500
+    half_corrected_at: int = 200
     """With this many rare rewards, the importance weights that undo their oversampling have exponent ½."""
-    priority_exponent: float = 0.5
+    priority_exponent: float = 0.7
     """A state that was visited n times is replayed in proportion to n to the minus this."""
 
 

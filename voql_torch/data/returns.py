@@ -41,7 +41,7 @@ class Patience:
     """One return is worse than another if they are this share of the range of returns apart."""
     fewest_misranked: int = 3
     """Under approximation, this many recent episodes must be misranked."""
-    misranked_share: float = 0.25
+    misranked_share: float = 0.3
     """And more than this share of all the comparisons."""
     growth: float = 2.0
     """The effective horizon 1/(1 − γ) then grows by this factor at a time."""

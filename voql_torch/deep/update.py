@@ -96,7 +96,7 @@ class Imitation:
 
     share: float = 1 / 4
     """This share of the sequences is drawn from them, and keeps its own goals."""
-    finite_margin: float = 0.02
+    finite_margin: float = 0.03
     """The value of any other finite choice is kept this far below that of the demonstrated one."""
     real_margin: float = 0.15
     """A real component's margin grows to this at half its range from their choice."""

@@ -32,9 +32,9 @@ from voql_torch.spaces.problem import Problem
 
 @dataclass(frozen=True)
 class Iteration:
-    tolerance: float = 2e-5
+    tolerance: float = 1e-4
     """With pooled levels, the iteration ends once no value moves by this share of the range."""
-    untried_margin: float = 0.02
+    untried_margin: float = 0.1
     """In an exact class, the greedy head puts an untried action this share of the floor below the floor.
     With negative rewards, a lone demonstration's first action is worth the floor, and must still win."""
 

@@ -20,7 +20,7 @@ from voql_torch.nn.weighting import (
 
 @dataclass(frozen=True)
 class IntrinsicValue:
-    discount: float = 1 - 1 / 30
+    discount: float = 0.95
     """The discount of the intrinsic reward, which is independent of the task's."""
     policy_weight: float = 0.05
     """The intrinsic value N is that of the policy that is greedy on Q + this × N."""

@@ -59,6 +59,22 @@ def test_a_better_challenger_takes_over_soon_and_stays_however_old_it_gets():
     assert set(league.play(steady(0.8), 600)) == {better}
 
 
+def test_the_newest_is_deployed_untried_while_later_exploring_episodes_beat_the_champion():
+    champion, newest = steady(0.5), steady(0.9)
+    league = established(champion)
+    league.planner.plans, league.planner.q = league.planner.plans + 1, newest
+
+    def deployed_after(update, *returns):
+        for total in returns:
+            league.tally.add_exploring_return(update, total)
+        return league.deployment.policy(league.tally)
+
+    assert deployed_after(league.deployment.champion.update, 1, 1, 1) is champion
+    assert deployed_after(league.planner.plans, 0.8) is champion
+    assert deployed_after(league.planner.plans, 0.8) is newest
+    assert deployed_after(league.planner.plans, 0.1, 0.1) is champion
+
+
 def test_a_small_lead_shows_through_the_luck_of_the_starts_since_both_play_the_same():
     luck = np.random.default_rng(0).uniform(0.1, 0.8, 1000)
     champion, worse, better = (lambda start, lead=lead: luck[start] + lead for lead in (0, -0.1, 0.1))

@@ -2,7 +2,9 @@
 
 With approximation, the greedy policy can be much worse after one update than after the last, and its errors
 are corrected only if it collects data. So policies are played in trials. A table or a linear class deploys
-its newest. A start is a seed for `reset`, and the rival is the deep learner while LSVI still leads.
+its newest, and so does a network whose exploring episodes earn more than the champion.
+
+A start is a seed for `reset`, and the rival is the deep learner while LSVI still leads.
 """
 
 import math
@@ -53,7 +55,18 @@ class Match:
     may only mean that the other policy was weak."""
 
 
-TRIALS, MATCH = Trials(), Match()
+@dataclass(frozen=True)
+class Overtaking:
+    """While learning is fast, trials are too few to keep up. Exploring episodes are more, and their bonus and
+    random actions only cost them. So if even those beat the champion, the newest policy is deployed."""
+
+    fewest_episodes: int = 2
+    """That takes this many exploring episodes since the champion's update."""
+    lead: float = 0.02
+    """Their mean return must exceed the champion's by this share of the range of returns."""
+
+
+TRIALS, MATCH, OVERTAKING = Trials(), Match(), Overtaking()
 
 
 @dataclass
@@ -99,7 +112,17 @@ class Deployment:
         self._newest: Candidate | None = None
 
     def policy(self, tally: Tally) -> Policy:
-        return (self._proven(tally) or self.newest()).policy
+        return (self.reigning(tally) or self.newest()).policy
+
+    def reigning(self, tally: Tally) -> Candidate | None:
+        """The champion, if that is deployed."""
+        champion = self._proven(tally)
+        if champion is None or (mean := champion.mean) is None:
+            return champion
+        explored = tally.explored_since(champion.update)
+        if len(explored) < OVERTAKING.fewest_episodes:
+            return champion
+        return None if np.mean(explored) > mean + OVERTAKING.lead * tally.spread else champion
 
     def normalised_return(self, tally: Tally) -> float:
         """The share of the range of returns that the champion earns, or 0 once the rival keeps winning."""

@@ -26,8 +26,9 @@ class Randomness:
     epsilon: float = 0.2
     """ε of ε-greedy, which acts with goals, and on each component that has a value of its own."""
     perturbed: float = 0.15
-    """Otherwise, with this chance, an action is drawn from a softmax of the values. On a task that is scored
-    at its end every action is: no choice there can be undone, so only other episodes can try another."""
+    """Otherwise, until the switch, an action is drawn with this chance from a softmax of the values. After
+    it, that would drown the intrinsic value's small differences. On a task that is scored at its end every
+    action is drawn so: no choice there can be undone, and only other episodes can try another."""
     temperature: float = 1.0
     """The softmax's temperature, as a multiple of the usual size of b_1. It favours near-best actions."""
     noise: float = 0.2 / 3
@@ -35,6 +36,8 @@ class Randomness:
     duration_exponent: float = 2.0
     """In εz-greedy (arXiv 2006.01782), a random action lasts n decisions with a chance that falls as n to
     minus this. `Config.random_actions` is its ε."""
+    longest: int = 100
+    """It lasts at most this many."""
     fewest_per_episode: float = 1.0
     """After a switch, and on a task that is scored at its end, ε is raised to give a short episode this many
     random actions. Otherwise a small reward that ends the episode at once would hide the untried actions."""
@@ -46,7 +49,7 @@ RANDOMNESS = Randomness()
 class Explorer:
     def __init__(self, config: Config, problem: Problem) -> None:
         self.config, self.components = config, problem.components
-        self._has_goals, self._horizon = bool(problem.layout.desired_goal), problem.horizon
+        self._has_goals = bool(problem.layout.desired_goal)
         self._sizes = np.array(self.components.sizes, int)
 
     def act(self, q: QFunction, episodes: Sequence[Episode]) -> None:
@@ -107,11 +110,17 @@ class Explorer:
         if self._has_goals and rng.random() < RANDOMNESS.epsilon:
             return self._random(episode)
         scores = q.penalties.lowered(scores, key, episode.visits.get(key))
-        may_vary = q.tolerance > 0 and not (self._has_goals or episode.guided)
-        if may_vary and (q.assumptions.scored or rng.random() < RANDOMNESS.perturbed):
+        if self._draws_from_softmax(q, episode):
             scores = scores + RANDOMNESS.temperature * q.tolerance * rng.gumbel(size=len(scores))
         (ties,) = np.nonzero(scores >= scores.max() - TIE)
         return int(ties[0] if len(ties) == 1 else ties[rng.integers(len(ties))])
+
+    def _draws_from_softmax(self, q: QFunction, episode: Episode) -> bool:
+        if q.tolerance <= 0 or self._has_goals or episode.guided:
+            return False
+        if q.assumptions.scored:
+            return True
+        return episode.switch_level is None and episode.rng.random() < RANDOMNESS.perturbed
 
     def _action_by_component(self, episode: Episode, scores: Array) -> Code:
         """ε-greedy in each component, with Gaussian noise on the real ones."""
@@ -133,12 +142,10 @@ class Explorer:
         return np.append((rng.random(allowed.shape) + allowed).argmax(1), real).astype(np.float32)
 
     def _random_chance(self, q: QFunction, episode: Episode) -> float:
-        chance, switched = self.config.random_actions, episode.switch_level is not None
-        if episode.guided and not switched:
-            return 0.0
-        if chance and (switched or q.assumptions.scored):
-            return max(chance, RANDOMNESS.fewest_per_episode / q.assumptions.episode_length)
-        return chance
+        chance = self.config.random_actions
+        if episode.switch_level is None and (episode.guided or not q.assumptions.scored):
+            return 0.0 if episode.guided else chance
+        return chance and max(chance, RANDOMNESS.fewest_per_episode / q.assumptions.episode_length)
 
     def _epsilon_z(self, q: QFunction, episode: Episode) -> bool:
         """Now and then repeats a random action for a heavy-tailed time, or until it leads nowhere new.
@@ -154,5 +161,5 @@ class Explorer:
         if rng.random() >= self._random_chance(q, episode):
             return False
         episode.action = self._random(episode)
-        episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), 100) - 1
+        episode.random_repeats = min(int(rng.zipf(RANDOMNESS.duration_exponent)), RANDOMNESS.longest) - 1
         return True

@@ -146,6 +146,8 @@ class Learner:
         lap = episode.level % self.problem.horizon == 0
         if ended and episode.entry is not None:
             self.deployment.report(episode.entry, episode.total, tally)
+        elif ended:
+            tally.add_exploring_return(self.planner.plans, episode.total)
         if (ended or lap) and not episode.trial:
             self._steer(episode, outcome)
         # The switch aims at what is least known, so a table or a linear class updates after it.

@@ -9,6 +9,8 @@ RECENT_EXPONENT = 0.5
 """After t episodes, the last t to this power count as recent."""
 RECENT_SWITCHES = 40
 """The share of switches is that among this many latest exploring episodes."""
+RECENT_EXPLORING = 20
+"""The returns of this many latest exploring episodes are kept."""
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Tally:
     """Of the recent trials or, without trials, episodes."""
     recent_switches: list[bool] = field(default_factory=list)
     """Whether each of the latest exploring episodes switched."""
+    exploring_returns: list[list[float]] = field(default_factory=list)
+    """For each of the latest exploring episodes, the update that it ended on, and its return."""
 
     @property
     def spread(self) -> float:
@@ -41,8 +45,15 @@ class Tally:
     def switch_share(self) -> float:
         return float(np.mean(self.recent_switches)) if self.recent_switches else 0.0
 
+    def explored_since(self, update: int) -> list[float]:
+        """The returns of the latest exploring episodes that followed a later update than this."""
+        return [total for own, total in self.exploring_returns if own > update]
+
     def add_exploring(self, switched: bool) -> None:
         self.recent_switches = [*self.recent_switches, switched][-RECENT_SWITCHES:]
+
+    def add_exploring_return(self, update: int, total: float) -> None:
+        self.exploring_returns = [*self.exploring_returns, [update, total]][-RECENT_EXPLORING:]
 
     def add(self, total: float, judged: bool) -> None:
         """Takes an episode's return. `judged` says that it shows how well the agent does."""

@@ -45,8 +45,10 @@ class Decay:
     recall: float = 1.0
     """Extra weight decay on the weights that read what the heads found. Every episode has a past of its own,
     which the network would otherwise memorise."""
+    query: float = 10.0
+    """The same on the query. A head that learns to skip one kind of step gets no gradient to undo that."""
     from_surprises: float = 0.1
-    """It acts once `Replay.surprises` is this much for each decision. Rarer rewards could not outweigh it."""
+    """Both act once `Replay.surprises` is this much for each decision. Rarer rewards could not resist."""
 
 
 FIRST_LOOKS, DECAY = FirstLooks(), Decay()
@@ -127,6 +129,8 @@ class Memory(Fitted):
         """Call it after each gradient step, with `Replay.surprises` for each decision."""
         if self.carry_size and surprises >= DECAY.from_surprises:
             self.recall.detach().mul_(max(0.0, 1 - learning_rate * DECAY.recall))
+            for weight in (self.query, self.query_bias):
+                weight.detach().mul_(max(0.0, 1 - learning_rate * DECAY.query))
 
     def past(self, cue: Tensor, carry: Tensor) -> Past:
         tokens = carry.view(-1, self.recent + self.opening, self.token_size)

@@ -20,7 +20,7 @@ _COMPARED_CHOICES = 1024
 
 def status(learner: Learner) -> Status:
     tally, planner, assumed = learner.tally, learner.planner, learner.planner.assumptions
-    champion = learner.deployment.champion
+    champion = learner.deployment.reigning(learner.tally)
     return Status(
         steps=tally.steps,
         switch_share=tally.switch_share,

@@ -1,6 +1,6 @@
 """Trains the default, and renews the README's animation and the pictures of TensorBoard and of uncertainty.
 
-It takes about a minute. TensorBoard's picture needs Chromium, and is skipped without it.
+It takes about three minutes. TensorBoard's picture needs Chromium, and is skipped without it.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from itertools import count, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -25,10 +25,8 @@ from voql_torch import VOQL, evaluate
 Env = gym.Env[Any, Any]
 
 IMAGES = Path(__file__).resolve().parent.parent / "docs/images"
-GRID, GRID_STEPS = "minigrid:MiniGrid-DoorKey-8x8-v0", 15_000
-ARM, ARM_STEPS = "voql_envs:voql/Arm-v0", 10_000
 CAR, CAR_STEPS = "MountainCar-v0", 4000
-SIDE, CAPTION, FRAMES, FRAME_MS = 320, 28, 150, 100
+SIDE, GAP, CAPTION, FRAMES, FRAME_MS = 200, 12, 44, 150, 120
 PAUSE = 5
 """Frames for which an episode's last picture stays."""
 WINDOW, CHARTS = (1200, 800), (311, 74, 1051, 390)
@@ -43,9 +41,21 @@ def trained(env: str, steps: int, log: Path | None = None) -> VOQL:
     return agent
 
 
-def draw_grid(env: Env, _: Any) -> Image.Image:
+def draw_rendered(env: Env, _: Any) -> Image.Image:
     pixels: Any = env.render()
     return Image.fromarray(pixels).resize((SIDE, SIDE), Image.Resampling.LANCZOS)
+
+
+def draw_schedule(env: Env, _: Any) -> Image.Image:
+    """The chart's left part, since it has room for schedules twice as long as a good one."""
+    pixels: Any = env.render()
+    return Image.fromarray(pixels[:, : 3 * pixels.shape[1] // 5]).resize(
+        (SIDE, SIDE), Image.Resampling.NEAREST
+    )
+
+
+def draw_observation(_: Env, observation: Any) -> Image.Image:
+    return Image.fromarray(observation).resize((SIDE, SIDE), Image.Resampling.NEAREST)
 
 
 def draw_arm(_: Env, observation: Any) -> Image.Image:
@@ -72,27 +82,46 @@ def draw_arm(_: Env, observation: Any) -> Image.Image:
     return picture.resize((SIDE, SIDE), Image.Resampling.LANCZOS)
 
 
-def frames(agent: VOQL, env: Env, draw: Callable[[Env, Any], Image.Image]) -> Iterator[Image.Image]:
+class Panel(NamedTuple):
+    caption: str
+    env: str
+    steps: int
+    draw: Callable[[Env, Any], Image.Image]
+
+
+PANELS = [
+    Panel("A key and a door", "minigrid:MiniGrid-DoorKey-8x8-v0", 15_000, draw_rendered),
+    Panel("An arm with 7 joints", "voql_envs:voql/Arm-v0", 10_000, draw_arm),
+    Panel("A job shop", "voql_envs:voql/JobShop-v0", 20_000, draw_schedule),
+    Panel("A camera", "voql_envs:voql/CameraReach-v0", 10_000, draw_observation),
+]
+"""TensorBoard's picture is of the first one's run."""
+
+
+def frames(agent: VOQL, panel: Panel) -> Iterator[Image.Image]:
     """One episode after another, whether or not it succeeds. Each is shown until its goal is reached."""
+    env = gym.make(panel.env, render_mode=None if panel.draw is draw_arm else "rgb_array")
     for seed in count():
         observation, state, done = env.reset(seed=seed)[0], None, False
         while not done:
-            yield draw(env, observation)
-            action, state = agent.predict(observation, state)
+            yield panel.draw(env, observation)
+            masks = env.get_wrapper_attr("action_masks")() if env.has_wrapper_attr("action_masks") else None
+            action, state = agent.predict(observation, state, action_masks=masks)
             observation, _, terminated, truncated, info = env.step(action)
             done = terminated or truncated or info.get("is_success", False)
-        yield from [draw(env, observation)] * PAUSE
+        yield from [panel.draw(env, observation)] * PAUSE
 
 
-def animate(films: dict[str, Iterator[Image.Image]], path: Path) -> None:
-    """The films side by side, each above its caption."""
+def animate(agents: list[VOQL], path: Path) -> None:
+    """The panels side by side, each above its caption."""
     font, pictures = ImageFont.load_default(14), []
-    for panels in islice(zip(*films.values(), strict=True), FRAMES):
-        picture = Image.new("RGB", (SIDE * len(films), SIDE + CAPTION), "white")
-        for column, (caption, panel) in enumerate(zip(films, panels, strict=True)):
-            picture.paste(panel, (column * SIDE, 0))
-            middle = (column + 0.5) * SIDE, SIDE + CAPTION / 2
-            ImageDraw.Draw(picture).text(middle, caption, "black", font, "mm")
+    for views in islice(zip(*map(frames, agents, PANELS), strict=True), FRAMES):
+        picture = Image.new("RGB", ((SIDE + GAP) * len(PANELS) - GAP, SIDE + CAPTION), "white")
+        for column, (panel, view) in enumerate(zip(PANELS, views, strict=True)):
+            left, caption = column * (SIDE + GAP), f"{panel.caption}\nafter {panel.steps:,} steps"
+            picture.paste(view, (left, 0))
+            middle = left + SIDE / 2, SIDE + CAPTION / 2
+            ImageDraw.Draw(picture).text(middle, caption, "black", font, "mm", align="center")
         pictures.append(picture)
     sample = [np.asarray(picture) for picture in pictures[::PAUSE]]
     palette = Image.fromarray(np.vstack(sample)).quantize(128, Image.Quantize.FASTOCTREE)
@@ -162,14 +191,8 @@ def main() -> None:
         return
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
-        grid, arm = trained(GRID, GRID_STEPS, log), trained(ARM, ARM_STEPS)
-        films = {
-            f"DoorKey-8x8, after {GRID_STEPS:,} steps": frames(
-                grid, gym.make(GRID, render_mode="rgb_array"), draw_grid
-            ),
-            f"An arm with 7 joints, after {ARM_STEPS:,} steps": frames(arm, gym.make(ARM), draw_arm),
-        }
-        animate(films, IMAGES / "tasks.gif")
+        agents = [trained(panel.env, panel.steps, None if i else log) for i, panel in enumerate(PANELS)]
+        animate(agents, IMAGES / "tasks.gif")
         if browser := shutil.which("chromium"):
             photograph(log, browser, IMAGES / "tensorboard.png")
         else:

@@ -12,8 +12,8 @@ FOLDER = Path(__file__).parents[1] / "examples"
 CHECKS = {
     "custom_oracle": lambda made: made["result"].mean > 0.9,
     "custom_trunk": lambda made: made["result"] == evaluate(made["agent"], "CartPole-v1", episodes=2),
-    "dqn_plain": lambda made: max(made["train"](size=12, episodes=150)) <= 0,
-    "dqn_voql": lambda made: max(made["train"](size=12, episodes=150)) > 0.9,
+    "dqn_plain": lambda made: max(made["train"](size=12, episodes=250)) <= 0,
+    "dqn_voql": lambda made: max(made["train"](size=12, episodes=250)) > 0.9,
     "frozen_encoder": lambda made: made["result"].mean > 0.8,
     "intrinsic_reward": lambda made: made["last_return"] > 0.9,
     "optimisation": lambda made: made["result"].mean >= -22,

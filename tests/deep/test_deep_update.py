@@ -49,7 +49,7 @@ def targets_of(env, outputs, actions, mask, units):
         model.features.trunk.heads.bias.copy_(torch.tensor(outputs).flatten() / ARCHITECTURE.output_scale)
     batch = update.sample(source_of(data), 1, np.random.default_rng(0))
     targets = update.build_targets(
-        model, batch, update.run_network(model, batch), data, trace=0.0, novelty=3 / 30
+        model, batch, update.run_network(model, batch), data, trace=0.0, novelty=3 / 20
     )
     return targets.numpy()[np.unique(batch.rows, return_index=True)[1]]
 
@@ -60,7 +60,7 @@ def test_masks_hold_in_the_trunks_targets(mask, value, novelty):
     outputs = [[0.5, 0.2, 0.8], [0.35, 0.1, 0.6], [0, 0, 0]]
     targets = targets_of(toy_tasks.Sampler(), outputs, [0, 0], mask, ValueRange(1, 0, 1))
     assert targets[:, Output.VALUE].tolist() == pytest.approx([0.25 + 0.5 * value, 0.5])
-    expected = (3 + 29 * novelty) / 30
+    expected = (3 + 19 * novelty) / 20
     assert targets[0, Output.INTRINSIC] == pytest.approx(expected, rel=1e-4)
 
 

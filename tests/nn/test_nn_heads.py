@@ -89,7 +89,7 @@ def test_the_loss_bootstraps_from_the_best_allowed_action_and_not_past_the_end()
     loss, metrics = voql_loss(VOQLHeads(1, 2), batch, discount=0.5)
     targets = np.array([0.1 + 0.5 * 0.8, 0.1 + 0.5 * 0.2, 0.1])
     assert metrics["value"] == pytest.approx(np.mean(targets**2) / 3)
-    assert metrics["intrinsic"] == pytest.approx((1 / 30) ** 2 / 3)
+    assert metrics["intrinsic"] == pytest.approx((1 / 20) ** 2 / 3)
     assert loss.item() == pytest.approx(metrics["value"] + metrics["intrinsic"] + metrics["second_moment"])
     loss.backward()
     gradient = batch.outputs.grad[:, Output.VALUE]

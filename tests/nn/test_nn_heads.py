@@ -41,7 +41,7 @@ def test_the_values_are_the_q_value_with_the_bonuses():
     heads = VOQLHeads(1, 1, bonus_scale=0.5, outer_bonus_scale=2.0).double()
     heads.bias.data = torch.tensor([0.4, 3.0, 0.25]).double()
     heads.noise.fill_(0.1), heads.width.fill_(0.02)
-    b1, b2 = 0.5 * 30 * 0.1 * 0.02 * 3, 2 * 5 * 0.02 * 3 + 0.1
+    b1, b2 = 0.5 * 30 * 0.1 * 0.02 * 3, 2 * 3 * 0.02 * 3 + 0.1
     copy = VOQLHeads(1, 1, bonus_scale=0.5, outer_bonus_scale=2.0).double()
     copy.load_state_dict(heads.state_dict())
     x = torch.zeros(1).double()

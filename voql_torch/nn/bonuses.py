@@ -17,8 +17,9 @@ class BonusSizes:
 
     optimistic: float = 30.0
     """c_1. As in the paper, b_1 is in units of the noise σ."""
-    outer: float = 5.0
-    """c_2. As in the paper, b_2 is in units of the range of values, which is 1."""
+    outer: float = 3.0
+    """c_2. As in the paper, b_2 is in units of the range of values, which is 1. A larger one outweighs the
+    repeat penalty and the first rewards, and large grids then take far longer."""
     widest: float = 0.1
     """D counts as at most this. With less data than that, a bonus would exceed every reward."""
     least_noise: float = 0.015

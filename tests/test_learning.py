@@ -12,7 +12,7 @@ ORACLES = ["elliptical", "ensemble", "subsampling"]
 
 def reaches(target, steps, env_id, config=None, episodes=5, **kwargs):
     agent = VOQL(gym.make(env_id, **kwargs), config, seed=0)
-    evaluator = Evaluator(gym.make(env_id, **kwargs), 1000, episodes, target_return=target)
+    evaluator = Evaluator(gym.make(env_id, **kwargs), 500, episodes, target_return=target)
     agent.learn(steps, callback=evaluator)
     return evaluator.history[-1][1].mean >= target
 

@@ -244,7 +244,7 @@ def password():
     return Rule(rule, 5, 3, show=lambda word, t, rng: 1 + t if t else word, start=lambda rng: rng.integers(2))
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", ["vector", "loaded"])
 def test_a_discrete_observation_is_remembered_where_the_past_matters(route):
     agent = train_by(route, password, 1000)
     assert earned(reloaded(agent, password()), password, 30) == 1

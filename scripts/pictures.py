@@ -100,7 +100,7 @@ PANELS = [
 
 def frames(agent: VOQL, panel: Panel) -> Iterator[Image.Image]:
     """One episode after another, whether or not it succeeds. Each is shown until its goal is reached."""
-    env = gym.make(panel.env, render_mode=None if panel.draw is draw_arm else "rgb_array")
+    env = gym.make(panel.env) if panel.draw is draw_arm else gym.make(panel.env, render_mode="rgb_array")
     for seed in count():
         observation, state, done = env.reset(seed=seed)[0], None, False
         while not done:

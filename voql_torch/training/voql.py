@@ -276,7 +276,7 @@ class VOQL:
     def learn_offline(self, gradient_steps: int = 2000) -> Self:
         """Learns from the stored episodes without stepping the environment, and deploys the result.
 
-        The exception is a deployed policy from LSVI that has done well in trials, which stays until it is
+        The exception is a champion from LSVI, which has done well in trials and stays until it is
         beaten. A table or a linear class needs no gradient steps, and is simply refitted.
         """
         gradient_steps = coerce("gradient_steps", gradient_steps, Count)

@@ -10,7 +10,7 @@ from voql_torch.data.sameness import EXACT
 def agent(old: dict[str, Any]) -> dict[str, Any]:
     """The whole checkpoint, with the entries beside its learner. Those that it has are kept."""
     absent = dict.fromkeys(("env_tuples", "made_with", "goals", "normalisation", "journal"))
-    state = absent | {"bounds": {}, "endings": {}, "frozen_encoder": {}} | old
+    state: dict[str, Any] = absent | {"bounds": {}, "endings": {}, "frozen_encoder": {}} | old
     if state["goals"]:
         state["goals"] = {"dtypes": {}, "manner": {}} | state["goals"]
     if state["journal"]:

@@ -79,6 +79,23 @@ def test_a_small_early_reward_does_not_end_exploration():
     assert evaluate(agent, corridor(tip=0.05, length=6), episodes=1).mean == 1
 
 
+def test_episodes_of_one_decision_use_what_was_learnt():
+    """Random play earns 1/8."""
+    bandit = Rule(lambda x, action, t, rng: (x, action == 5, True), Box(0, 1, (1,)), 1, actions=8)
+    late = exploring(VOQL(bandit, DEEP, seed=0), 300)[-100:]
+    assert np.mean([episode.total_reward for episode in late]) > 0.35
+
+
+def test_with_goals_the_trials_steer_the_switch_and_the_failures_of_switched_episodes_do_not():
+    env, episodes = gym.make("voql_envs:voql/Arm-v0", joints=1, max_episode_steps=5), []
+    agent = VOQL(env, Config(trunk_steps=1), seed=0)
+    agent.learn(300, callback=lambda _, episode: episodes.append(episode))
+    kinds = [(e.trial, e.switch_level is not None, e.total_reward == -5) for e in episodes]
+    assert {(False, True, True), (False, True, False), (True, False, True)} <= set(kinds[-30:])
+    counted = [failed for _, switch, failed in kinds if not (switch and failed)]
+    assert agent.learner.steering.failures == counted[-20:]
+
+
 def test_the_small_bonus_is_what_bonus_scale_sets(solved):
     agent, _ = solved
     learner = copy.deepcopy(agent.learner.planner.learners.deep)

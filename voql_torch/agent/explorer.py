@@ -41,6 +41,8 @@ class Randomness:
     fewest_per_episode: float = 1.0
     """After a switch, and on a task that is scored at its end, ε is raised to give a short episode this many
     random actions. Otherwise a small reward that ends the episode at once would hide the untried actions."""
+    highest_raised_chance: float = 0.5
+    """It is raised no higher than this, or episodes of one decision would never use what was learnt."""
 
 
 RANDOMNESS = Randomness()
@@ -145,7 +147,8 @@ class Explorer:
         chance = self.config.random_actions
         if episode.switch_level is None and (episode.guided or not q.assumptions.scored):
             return 0.0 if episode.guided else chance
-        return chance and max(chance, RANDOMNESS.fewest_per_episode / q.assumptions.episode_length)
+        raised = RANDOMNESS.fewest_per_episode / q.assumptions.episode_length
+        return chance and max(chance, min(raised, RANDOMNESS.highest_raised_chance))
 
     def _epsilon_z(self, q: QFunction, episode: Episode) -> bool:
         """Now and then repeats a random action for a heavy-tailed time, or until it leads nowhere new.

@@ -148,7 +148,7 @@ class Learner:
             self.deployment.report(episode.entry, episode.total, tally)
         elif ended:
             tally.add_exploring_return(self.planner.plans, episode.total)
-        if (ended or lap) and not episode.trial:
+        if ended or lap:
             self._steer(episode, outcome)
         # The switch aims at what is least known, so a table or a linear class updates after it.
         news = (ended or lap) and episode.switch_level is not None and self.planner.assumptions.exact
@@ -282,11 +282,18 @@ class Learner:
             episode.threshold = self.planner.q.threshold(count, self.steering.value)
 
     def _steer(self, episode: Episode, outcome: Outcome) -> None:
-        """Takes an exploring episode that has ended, or one horizon of an episode that goes on."""
-        self.tally.add_exploring(episode.switch_level is not None)
-        self.steering.note(not episode.guided and self._found_nothing(episode, outcome))
-        if self.planner.learners.handed_over:
-            self.steering.steer(episode.peak_gap)
+        """Takes an episode that has ended, or one horizon of an episode that goes on."""
+        switched = episode.switch_level is not None
+        failed = not episode.guided and self._found_nothing(episode, outcome)
+        # A switched episode explores in place of seeking its goal. If its failure counted, switches would
+        # cause more switches until all episodes did. So with goals, the trials count in its place.
+        counts = not (switched and failed) if self.problem.layout.desired_goal else not episode.trial
+        if counts:
+            self.steering.note(failed)
+        if not episode.trial:
+            self.tally.add_exploring(switched)
+            if self.planner.learners.handed_over:
+                self.steering.steer(episode.peak_gap)
 
     def _found_nothing(self, episode: Episode, outcome: Outcome) -> bool:
         """Whether it tied for the lowest return so far, or ran out of time with nothing gained.
